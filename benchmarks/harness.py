@@ -1,0 +1,59 @@
+"""What every benchmark shares: where data lives, how rivals are timed, and how a row reads."""
+
+import os
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("EQUIPOISE_SHARED", ROOT.parent / "shared")).resolve() / "data"
+SCRATCH = Path(os.environ.get("EQUIPOISE_BENCH_DIR", ROOT / "build" / "bench")).resolve()
+KEYWORDS = DATA / "keywords" / "english-500k.txt"
+REPEATS = 3
+
+
+@dataclass(frozen=True)
+class Row:
+    """One published figure: `value` against its goal, with the raw numbers in `detail`."""
+
+    work: str
+    against: str
+    value: float
+    unit: str
+    detail: str = ""
+    at_least: float | None = None
+    at_most: float | None = None
+
+    def __str__(self) -> str:
+        if self.at_least is not None:
+            goal, met = f"≥ {self.at_least:g}{self.unit}", self.value >= self.at_least
+        elif self.at_most is not None:
+            goal, met = f"≤ {self.at_most:g}{self.unit}", self.value <= self.at_most
+        else:
+            goal, met = "", True
+        result = f"{self.value:.3g}{self.unit}" + ("" if met else " (short)")
+        return f"| {self.work} | {self.against} | {result} | {goal} | {self.detail} |"
+
+
+def median_seconds(
+    rivals: dict[str, Callable[[], object]],
+    repeats: int = REPEATS,
+    before_each: Callable[[str], object] = lambda name: None,
+) -> dict[str, float]:
+    """Times the rivals in turn, so that a slow spell of the machine touches them all."""
+    seconds: dict[str, list[float]] = {name: [] for name in rivals}
+    for _ in range(repeats):
+        for name, work in rivals.items():
+            before_each(name)
+            start = time.perf_counter()
+            work()
+            seconds[name].append(time.perf_counter() - start)
+    return {name: statistics.median(times) for name, times in seconds.items()}
+
+
+def require(condition: object, claim: str) -> None:
+    """A figure means nothing unless both sides did the same work."""
+    if not condition:
+        raise SystemExit(f"benchmark check failed: {claim}")

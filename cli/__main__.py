@@ -1,0 +1,3 @@
+from equipoise.cli.app import main
+
+main()

@@ -1,0 +1,81 @@
+"""The `equipoise` command: its subcommands, and how a failure becomes an exit status."""
+
+import io
+import logging
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import NoReturn
+
+import typer
+
+from equipoise.cli.command import Action, command
+from equipoise.cli.output import printable
+from equipoise.pipeline.errors import InputError, JobError
+
+# Each is a module of this package with a function `run(config)`, whose docstring is its help.
+_PLANNED = "demo curate inspect sweep embed train eval compare simulate submit job"
+COMMANDS = [name for name in _PLANNED.split() if find_spec(f"equipoise.cli.{name}")]
+
+_TRAIN_EXTRA = {"torch", "torchvision", "open_clip", "timm", "transformers", "clip_benchmark"}
+
+
+def action(name: str) -> Action:
+    run: Action = import_module(f"equipoise.cli.{name}").run
+    return run
+
+
+def build_app(names: list[str]) -> typer.Typer:
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+
+    @app.callback()
+    def describe() -> None:
+        """Balance a long-tailed image-caption pool, then train and evaluate CLIP heads on it."""
+
+    for name in names:
+        app.command(name)(command(action(name)))
+    return app
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        return printable(prefix + record.getMessage())
+
+
+def _log_to_stderr() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    log = logging.getLogger("equipoise")
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.INFO)
+
+
+def _fail(message: object, status: int) -> NoReturn:
+    print(printable(f"error: {message}"), file=sys.stderr)
+    sys.exit(status)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    _log_to_stderr()
+    named = [name for name in COMMANDS if [name] == arguments[:1]]
+    try:
+        build_app(named or COMMANDS)(arguments, prog_name="equipoise")
+    except (InputError, JobError) as error:
+        # Ray wraps an error from a task in a subclass whose text is the remote traceback.
+        _fail(getattr(error, "cause", error), 2 if isinstance(error, InputError) else 1)
+    except PermissionError as error:
+        _fail(getattr(error, "cause", error), 2)
+    except ModuleNotFoundError as error:
+        if (error.name or "").split(".")[0] not in _TRAIN_EXTRA:
+            raise
+        _fail(f"this command needs {error.name}: install Equipoise with the extra `train`.", 2)

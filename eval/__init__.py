@@ -1,0 +1,1 @@
+"""Benchmarks of trained models, comparison studies and the simulation."""

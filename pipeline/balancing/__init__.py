@@ -1,0 +1,1 @@
+"""The mathematics of balancing: arrays in, arrays out, with no files and no Ray."""

@@ -1,0 +1,293 @@
+"""Files by URL: local paths directly, everything else through fsspec with retries.
+
+Every write is atomic, so a file that exists is whole.
+"""
+
+import errno
+import glob as local_glob
+import json
+import os
+import shutil
+import stat as file_mode
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import IO, Any, TypeVar
+
+import fsspec
+import tenacity
+
+from equipoise.pipeline.errors import InputError, JobError
+
+T = TypeVar("T")
+
+TRANSFER_BYTES = 16 << 20
+ATTEMPTS = 6
+PARTIAL_SUFFIX = ".partial"
+# These stores show an object only once its upload is complete.
+_OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "az", "abfs"}
+_FINAL_ERRORS = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, ValueError)
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+@dataclass(frozen=True)
+class FileInfo:
+    """A file as it was listed. `version` changes whenever its content may have."""
+
+    url: str
+    size: int
+    version: str
+
+
+def is_remote(url: str) -> bool:
+    return "://" in url
+
+
+def absolute(location: str | os.PathLike[str]) -> str:
+    """The form that the rest of this module expects, and that means the same on every node."""
+    url = os.fspath(location).removeprefix("file://")
+    return url.rstrip("/") if is_remote(url) else os.path.abspath(os.path.expanduser(url))
+
+
+def is_inside(url: str, folder: str) -> bool:
+    """Whether `url` is `folder` or lies below it, following local links."""
+    url, folder = (each if is_remote(each) else os.path.realpath(each) for each in (url, folder))
+    return url == folder or url.startswith(folder.rstrip("/") + "/")
+
+
+def filesystem(url: str) -> Any:
+    # AWS clients would probe the instance metadata address; users of instance roles opt in.
+    os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
+    try:
+        return fsspec.core.url_to_fs(url, use_listings_cache=False)[0]
+    except (ImportError, ValueError) as error:
+        raise InputError(f"{url}: {error}. For s3://, install the extra `s3`.") from error
+
+
+def remote_call(url: str, action: Callable[[Any], T]) -> T:
+    """Run `action` on the URL's file system, retrying passing errors with back-off."""
+    store = filesystem(url)
+    retrying = tenacity.Retrying(
+        retry=tenacity.retry_if_exception(_may_pass),
+        wait=tenacity.wait_random_exponential(multiplier=0.25, max=15),
+        stop=tenacity.stop_after_attempt(ATTEMPTS),
+        reraise=True,
+    )
+    try:
+        return retrying(action, store)
+    except PermissionError as error:
+        raise InputError(f"{url}: access denied ({error}). Check the credentials.") from error
+    except Exception as error:
+        if _lacks_credentials(error):
+            raise InputError(
+                f"{url}: no credentials found. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or "
+                "AWS_PROFILE, or AWS_EC2_METADATA_DISABLED=false to use an instance role."
+            ) from error
+        if _may_pass(error):
+            raise JobError(f"{url}: still failing after {ATTEMPTS} attempts: {error}") from error
+        raise
+
+
+def _lacks_credentials(error: BaseException) -> bool:
+    return type(error).__name__ in ("NoCredentialsError", "PartialCredentialsError")
+
+
+def _may_pass(error: BaseException) -> bool:
+    return (
+        isinstance(error, Exception)
+        and not isinstance(error, (*_FINAL_ERRORS, NotImplementedError))
+        and not _lacks_credentials(error)
+        and getattr(error, "errno", None) not in _FULL
+    )
+
+
+def _local_info(path: str) -> FileInfo | None:
+    status = os.stat(path)
+    if not file_mode.S_ISREG(status.st_mode):
+        return None
+    return FileInfo(path, status.st_size, str(status.st_mtime_ns))
+
+
+def _remote_info(url: str, entry: dict[str, Any]) -> FileInfo | None:
+    if entry["type"] != "file" or entry["name"].endswith("/"):
+        return None
+    stamps = (entry.get(name) for name in ("ETag", "etag", "mtime", "last_modified", "created"))
+    return FileInfo(url, entry["size"], str(next(filter(None, stamps), "")))
+
+
+def _remote_listing(url: str, entries: dict[str, dict[str, Any]]) -> list[FileInfo]:
+    store = filesystem(url)
+    # Some protocols drop the host from the names that they list.
+    prefix = url.removesuffix(store._strip_protocol(url).lstrip("/"))
+    infos = (
+        _remote_info(name if is_remote(name) else prefix + name.lstrip("/"), entry)
+        for name, entry in entries.items()
+    )
+    return sorted(filter(None, infos), key=lambda info: info.url)
+
+
+def stat(url: str) -> FileInfo | None:
+    """The file's size and version, or None where there is no regular file."""
+    with suppress(FileNotFoundError, NotADirectoryError):
+        if is_remote(url):
+            return _remote_info(url, remote_call(url, lambda store: store.info(url)))
+        return _local_info(url)
+    return None
+
+
+def exists(url: str) -> bool:
+    return stat(url) is not None
+
+
+def walk(folder: str) -> list[FileInfo]:
+    """Every file below `folder`, by name. A link to nowhere is listed with size -1."""
+    if is_remote(folder):
+        with suppress(FileNotFoundError):
+            found = remote_call(folder, lambda store: store.find(folder, detail=True))
+            return _remote_listing(folder, found)
+        return []
+    if not os.path.isdir(folder):
+        return []
+
+    def refuse(error: OSError) -> None:
+        raise InputError(f"{error.filename}: cannot be listed ({error.strerror}).")
+
+    infos, visited = [], set()
+    for parent, folders, names in os.walk(folder, followlinks=True, onerror=refuse):
+        folders.sort()
+        if (real := os.path.realpath(parent)) in visited:
+            folders.clear()
+            continue
+        visited.add(real)
+        for path in (f"{parent}/{name}" for name in names):
+            if info := stat(path):
+                infos.append(info)
+            elif os.path.islink(path):
+                infos.append(FileInfo(path, -1, ""))
+    return sorted(infos, key=lambda info: info.url)
+
+
+def glob(pattern: str) -> list[FileInfo]:
+    """The files that match, and those below the folders that match, by name."""
+    if is_remote(pattern):
+        entries = remote_call(pattern, lambda store: store.glob(pattern, detail=True))
+        found = _remote_listing(pattern, entries)
+        folders = {name: {**entry, "type": "file"} for name, entry in entries.items()
+                   if entry["type"] == "directory"}  # fmt: skip
+        found += [file for each in _remote_listing(pattern, folders) for file in walk(each.url)]
+    else:
+        paths = local_glob.glob(pattern, recursive=True)
+        found = [file for path in paths for file in filter(None, [stat(path), *walk(path)])]
+    return sorted(set(found), key=lambda info: info.url)
+
+
+def read_bytes(url: str, start: int = 0, end: int | None = None) -> bytes:
+    if end is not None and end <= start:
+        return b""
+    if is_remote(url):
+        span = {} if (start, end) == (0, None) else {"start": start, "end": end}
+        return remote_call(url, lambda store: bytes(store.cat_file(url, **span)))
+    with open(url, "rb") as file:
+        file.seek(start)
+        return file.read(-1 if end is None else end - start)
+
+
+def read_json(url: str) -> Any:
+    """The file's content, or None where there is no such file."""
+    try:
+        return json.loads(read_bytes(url))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except (json.JSONDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{url}: not valid JSON ({error}).") from error
+
+
+def read_chunks(url: str, start: int, end: int) -> Iterator[bytes]:
+    """A byte range as a few large reads, each retried on its own."""
+    for offset in range(start, end, TRANSFER_BYTES):
+        yield read_bytes(url, offset, min(offset + TRANSFER_BYTES, end))
+
+
+@contextmanager
+def explaining_full_disk(place: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _FULL:
+            raise
+        raise JobError(
+            f"{place}: the disk is full ({os.strerror(error.errno)}). "
+            "Free some space and run the same command again; finished work is kept."
+        ) from error
+
+
+@contextmanager
+def scratch_file() -> Iterator[IO[bytes]]:
+    """A nameless local file, which not even a killed process leaves behind."""
+    with explaining_full_disk(tempfile.gettempdir()), tempfile.TemporaryFile() as file:
+        yield file
+
+
+@contextmanager
+def atomic_writer(url: str) -> Iterator[IO[bytes]]:
+    """A seekable local file whose content appears at `url`, whole, when the block succeeds."""
+    folder, name = url.rsplit("/", 1)
+    partial = f"{folder}/.{name}.{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
+    if is_remote(url):
+        with explaining_full_disk(tempfile.gettempdir()), tempfile.NamedTemporaryFile() as staged:
+            yield staged
+            staged.flush()
+            try:
+                remote_call(url, lambda store: _upload(store, staged.name, url, partial))
+            except FileNotFoundError as error:
+                raise InputError(f"{url}: cannot be written ({error}).") from error
+        return
+    try:
+        with explaining_full_disk(url):
+            os.makedirs(folder, exist_ok=True)
+            with open(partial, "wb") as file:
+                yield file
+            os.replace(partial, url)
+    finally:
+        with suppress(OSError):
+            os.remove(partial)
+
+
+def _upload(store: Any, path: str, url: str, partial: str) -> None:
+    protocol = url.split("://")[0]
+    if protocol in _OBJECT_STORES:
+        multipart = {"chunksize": TRANSFER_BYTES} if protocol.startswith("s3") else {}
+        store.put_file(path, url, **multipart)
+    else:
+        store.makedirs(url.rsplit("/", 1)[0], exist_ok=True)
+        store.put_file(path, partial)
+        store.mv(partial, url)
+
+
+def write_bytes(url: str, content: bytes) -> None:
+    with atomic_writer(url) as file:
+        file.write(content)
+
+
+def write_json(url: str, content: Any) -> None:
+    write_bytes(url, (json.dumps(content, indent=1, allow_nan=False) + "\n").encode())
+
+
+def remove(*urls: str) -> None:
+    """Remove files of one file system; those already gone are no error."""
+    if urls and is_remote(urls[0]):
+        with suppress(FileNotFoundError):
+            remote_call(urls[0], lambda store: store.rm(list(urls)))
+        return
+    for url in urls:
+        with suppress(FileNotFoundError):
+            os.remove(url)
+
+
+def remove_tree(folder: str) -> None:
+    if is_remote(folder):
+        remove(*(file.url for file in walk(folder)))
+    elif os.path.isdir(folder):
+        shutil.rmtree(folder)

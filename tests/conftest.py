@@ -1,0 +1,70 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+
+# Set before anything imports Ray or an AWS client, and inherited by every process that a test
+# starts, so that not even a broken product reaches beyond this machine.
+_HOME = tempfile.TemporaryDirectory(prefix="equipoise-tests-")
+Path(_HOME.name, "ray_bootstrap_config.yaml").write_text("{}\n")
+for _name in [name for name in os.environ if name.startswith(("AWS_", "RAY_", "FSSPEC_"))]:
+    del os.environ[_name]
+os.environ.update(
+    HOME=_HOME.name,
+    XDG_CACHE_HOME=f"{_HOME.name}/.cache",
+    RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
+    RAY_ENABLE_UV_RUN_RUNTIME_ENV="0",
+    RAY_USAGE_STATS_ENABLED="0",
+    RAY_USAGE_STATS_REPORT_URL="disabled",
+    GLOO_SOCKET_IFNAME="lo",
+    AWS_EC2_METADATA_DISABLED="true",
+    HF_HUB_OFFLINE="1",
+    HF_HUB_DISABLE_TELEMETRY="1",
+)
+
+from support import commands, s3  # noqa: E402
+
+ROOT = Path(__file__).parent.parent
+
+
+def missing(reason):
+    """Skip on a developer's machine; fail in CI, where nothing may go untested."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and reference values."""
+    folder = Path(os.environ.get("EQUIPOISE_SHARED", ROOT.parent / "shared"))
+    if not (folder / "data").is_dir():
+        missing(f"no real data at {folder}; set EQUIPOISE_SHARED")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def embedded_ray():
+    """One private Ray with two CPUs for a whole module, since a start takes seconds."""
+    from equipoise.pipeline.runtime.session import ray_session
+
+    with ray_session(cpus=2):
+        yield
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    """A real S3 server process on loopback. Ask for it before Ray, so that workers know it."""
+    with s3.server() as server:
+        yield server
+
+
+@pytest.fixture
+def bucket(s3_server):
+    """The URL of a new, empty bucket."""
+    return s3_server.new_bucket()
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command line in this process, and gives its status, out and err."""
+    return lambda *arguments: commands.run_here(capsys, *arguments)

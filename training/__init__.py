@@ -1,0 +1,1 @@
+"""Frozen encoders, embedding, heads, balanced losses and Ray Train."""
