@@ -1,0 +1,21 @@
+"""The variance that is left after balancing."""
+
+from equipoise.pipeline.balancing import checks
+from equipoise.pipeline.balancing.cells import Cells
+from equipoise.pipeline.balancing.checks import Table
+from equipoise.pipeline.errors import InputError
+
+
+def asymptotic_variance(joint: Table, h: Table, k: int | None = None) -> float:
+    """`σ²_k = Var(C_1 … C_k h)`: n times the mean squared error of `estimate`, for large n.
+
+    `joint` is the population and `h` a table of the same shape; either may be sparse. `k=0` gives
+    the variance of the plain mean, and `k=None` the limit of many steps.
+    """
+    checks.whole_number("k", k)
+    joint, _ = checks.distribution("joint", joint, 2)
+    h = checks.real_array("h", h, 2, signed=True)
+    if h.shape != joint.shape:
+        raise InputError(f"h has shape {h.shape}, but joint has shape {joint.shape}.")
+    cells = Cells.of(joint)
+    return cells.variance(cells.residual(h[cells.codes], k))
