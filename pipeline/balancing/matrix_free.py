@@ -87,10 +87,10 @@ def top_eigenpairs(
 
 def _orthonormal(vectors: Columns, basis: Columns, deflate: Operator) -> Columns:
     """An orthonormal basis of what `vectors` add to `basis` and to the known eigenvectors."""
-    vectors = vectors / np.linalg.norm(vectors, axis=0)
+    added: Columns = vectors / np.linalg.norm(vectors, axis=0)
     for _ in range(2):  # The second round removes the rounding error of the first.
-        vectors = deflate(vectors - basis @ (basis.T @ vectors))
-        squares, rotation = np.linalg.eigh(vectors.T @ vectors)
+        added = deflate(added - basis @ (basis.T @ added))
+        squares, rotation = np.linalg.eigh(added.T @ added)
         independent = squares > 1e-12
-        vectors = vectors @ (rotation[:, independent] / np.sqrt(squares[independent]))
-    return vectors
+        added = added @ (rotation[:, independent] / np.sqrt(squares[independent]))
+    return added

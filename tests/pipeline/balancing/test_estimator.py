@@ -10,7 +10,7 @@ from support.joints import random_problem
 
 # Dependent enough that σ²_0, σ²_1, σ²_2 and σ²_8 lie far more than a sampling error apart.
 JOINT = np.array([[0.27, 0.03, 0.02], [0.04, 0.22, 0.03], [0.02, 0.05, 0.32]])
-H = np.array([[0.5, -2.0, -4.5], [3.5, 1.0, -1.0], [6.0, 3.5, 2.0]])
+H = np.array([[0.5, -2.0, -3.5], [3.5, 1.0, 0.0], [7.0, 4.5, 4.0]])
 PX, PY = JOINT.sum(axis=1), JOINT.sum(axis=0)
 TRUTH = (JOINT * H).sum()
 
