@@ -1,0 +1,171 @@
+"""Ray's Jobs API, with failures turned into messages."""
+
+import asyncio
+import logging
+import os
+import re
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+from unittest.mock import patch
+
+import aiohttp
+import tenacity
+from ray.exceptions import AuthenticationError
+from ray.job_submission import JobSubmissionClient
+
+from equipoise.pipeline.errors import InputError, JobError, quote
+
+_ADDRESS_VARIABLES = ("RAY_API_SERVER_ADDRESS", "RAY_ADDRESS")
+_CONNECT_AND_READ_SECONDS = (10, 300)
+_RECONNECTS = 6
+_STOP_SECONDS = 30
+
+
+@dataclass(frozen=True)
+class Job:
+    """`exit_status` is None until the job has ended."""
+
+    id: str
+    state: str
+    exit_status: int | None
+    command: str
+    message: str
+
+
+class _Client(JobSubmissionClient):
+    def _do_request(self, *arguments: Any, **options: Any) -> Any:
+        # Ray's own requests would wait for ever.
+        return super()._do_request(*arguments, timeout=_CONNECT_AND_READ_SECONDS, **options)
+
+
+class JobServer:
+    """A connection to the job server at `address`, or to the one that the environment names."""
+
+    def __init__(self, address: str | None) -> None:
+        self.address = _checked_address(address)
+        logging.getLogger("ray.dashboard.modules.dashboard_sdk").setLevel(logging.WARNING)
+        # Ray lets this variable win over the address that it is given.
+        overrides = {"RAY_API_SERVER_ADDRESS": self.address}
+        try:
+            with _explaining_tokens(self.address), patch.dict(os.environ, overrides):
+                self._client = _Client(self.address)
+        except InputError:
+            raise
+        except (OSError, RuntimeError, ValueError, KeyError) as error:
+            raise InputError(
+                f"No Ray job server answers at {self.address} ({_first_line(error)}). Give the "
+                "dashboard's address, usually port 8265; a remote one may need a tunnel."
+            ) from error
+
+    def submit(self, entrypoint: str, archive: str, variables: Mapping[str, str]) -> str:
+        """Start a shell command in an unpacked copy of `archive`, and return the job's id."""
+        runtime = {"working_dir": archive, "env_vars": dict(variables)}
+        with self._explaining():
+            return self._client.submit_job(entrypoint=entrypoint, runtime_env=runtime)
+
+    def job(self, job_id: str) -> Job:
+        with self._explaining(job_id):
+            found = self._client.get_job_info(job_id)
+        state, status = found.status.value.lower(), None
+        if found.status.is_terminal():
+            code = found.driver_exit_code or int(state != "succeeded")
+            status = code if code >= 0 else 128 - code  # A signal, as a shell reports it.
+        return Job(job_id, state, status, found.entrypoint, _first_line(found.message or ""))
+
+    def logs(self, job_id: str) -> str:
+        with self._explaining(job_id):
+            return self._client.get_job_logs(job_id)
+
+    def stop(self, job_id: str) -> Job:
+        """Ask the job to end, and give it a little while to do so."""
+        with self._explaining(job_id):
+            self._client.stop_job(job_id)
+        deadline = time.monotonic() + _STOP_SECONDS
+        while (job := self.job(job_id)).exit_status is None and time.monotonic() < deadline:
+            time.sleep(0.25)
+        return job
+
+    def follow(self, job_id: str, show: Callable[[str], object]) -> Job:
+        """Pass the log to `show` as it grows, until the job ends. Outlasts a broken connection."""
+        self.job(job_id)
+        shown = 0
+
+        async def stream() -> None:
+            nonlocal shown
+            position = 0  # Every connection starts at the top of the log.
+            async for text in self._client.tail_job_logs(job_id):
+                position += len(text)
+                if position > shown:
+                    show(text[shown - position :])
+                    shown = position
+
+        while True:
+            with suppress(aiohttp.ClientError, RuntimeError, TimeoutError):
+                asyncio.run(stream())
+            if (job := self._job_once_reachable(job_id)).exit_status is not None:
+                # The connection may have broken just before the last lines.
+                if rest := self.logs(job_id)[shown:]:
+                    show(rest)
+                return job
+            time.sleep(1)
+
+    def _job_once_reachable(self, job_id: str) -> Job:
+        retrying = tenacity.Retrying(
+            retry=tenacity.retry_if_exception_type(JobError),
+            wait=tenacity.wait_exponential(),
+            stop=tenacity.stop_after_attempt(_RECONNECTS + 1),
+            reraise=True,
+        )
+        return retrying(self.job, job_id)
+
+    @contextmanager
+    def _explaining(self, job_id: str | None = None) -> Iterator[None]:
+        unknown = InputError(f"{self.address} has no job {quote(job_id)}.")
+        # The id becomes part of a URL.
+        if job_id is not None and not re.fullmatch(r"\w[\w.:-]*", job_id):
+            raise unknown
+        try:
+            with _explaining_tokens(self.address):
+                yield
+        except (OSError, RuntimeError) as error:
+            if job_id and "status code 404" in str(error):
+                raise unknown from error
+            after = f" Job {job_id} may still be running." if job_id else ""
+            raise JobError(f"{self.address} failed: {_first_line(error)}.{after}") from error
+
+
+def _checked_address(given: str | None) -> str:
+    named = next(filter(None, map(os.environ.get, _ADDRESS_VARIABLES)), None)
+    if named and given in (None, "auto"):
+        return named
+    if given is None:
+        raise InputError("--address is required, such as http://127.0.0.1:8265.")
+    if given != "auto" and not given.startswith(("http://", "https://")):
+        raise InputError(
+            f"--address must be `auto` or a URL such as http://127.0.0.1:8265, not {quote(given)}."
+        )
+    return given
+
+
+@contextmanager
+def _explaining_tokens(address: str) -> Iterator[None]:
+    try:
+        yield
+    except AuthenticationError as error:
+        fix = (
+            "Put what `ray get-auth-token` prints on the head node into RAY_AUTH_TOKEN "
+            "or ~/.ray/auth_token"
+        )
+        if "invalid" in str(error).lower():
+            raise InputError(f"{address} refused the token. {fix}.") from error
+        raise InputError(
+            f"No token was accepted by {address}. {fix}, and leave RAY_AUTH_MODE unset. "
+            "For a cluster without tokens, set RAY_AUTH_MODE=disabled."
+        ) from error
+
+
+def _first_line(text: object) -> str:
+    return str(text).strip().partition("\n")[0][:300].rstrip(".")

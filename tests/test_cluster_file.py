@@ -1,0 +1,46 @@
+import json
+import tomllib
+from importlib import resources
+from pathlib import Path
+
+import jsonschema
+import pytest
+import yaml
+
+ROOT = Path(__file__).parent.parent
+CLUSTER = yaml.safe_load((ROOT / "cluster.yaml").read_text())
+NODES = CLUSTER["available_node_types"]
+
+
+def test_it_follows_the_schema_that_ray_ships():
+    schema = json.loads((resources.files("ray") / "autoscaler/ray-schema.json").read_text())
+    jsonschema.validate(CLUSTER, schema)
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate({**CLUSTER, "max_worker": 1}, schema)
+
+
+def test_only_cpu_workers_are_spot_and_no_gpu_stays_idle():
+    spot = [name for name, node in NODES.items() if "InstanceMarketOptions" in node["node_config"]]
+    workers = [node for name, node in NODES.items() if name != CLUSTER["head_node_type"]]
+    assert spot == ["cpu"]
+    assert [node["min_workers"] for node in workers] == [1, 0]
+    assert sum(node["max_workers"] for node in workers) == CLUSTER["max_workers"]
+
+
+def test_the_dashboard_is_closed_to_the_world():
+    assert "--dashboard-host=127.0.0.1" in CLUSTER["head_start_ray_commands"][-1]
+    assert CLUSTER["auth_mode"] == "token"
+    assert "security_group" not in CLUSTER["provider"]
+
+
+def test_every_node_may_use_its_instance_role():
+    assert all("IamInstanceProfile" in node["node_config"] for node in NODES.values())
+    for commands in ("head_start_ray_commands", "worker_start_ray_commands"):
+        assert "AWS_EC2_METADATA_DISABLED=false ray start" in CLUSTER[commands][-1]
+
+
+def test_it_installs_the_wheel_of_this_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    wheel = f"equipoise-{version}-py3-none-any.whl"
+    assert CLUSTER["file_mounts"] == {f"~/wheels/{wheel}": f"dist/{wheel}"}
+    assert any(f"$HOME/wheels/{wheel}" in command for command in CLUSTER["setup_commands"])
