@@ -32,7 +32,7 @@ class Bundle:
         self.files[shipped] = content
         return shipped
 
-    def add_data(self, paths: list[Path]) -> tuple[str, dict[Path, str]]:
+    def add_data(self, paths: list[Path]) -> tuple[str, list[str]]:
         """Ship files and folders as one tree, which keeps their names and so their order.
 
         Returns the tree's folder in the job, named for its content, and each path within it.
@@ -44,7 +44,7 @@ class Bundle:
                 tree[name] = self._read(file)
         folder = f"data/{_digest(tree)}"
         self.files |= {f"{folder}/{name}": content for name, content in tree.items()}
-        return folder, {path: path.relative_to(root).as_posix() for path in paths}
+        return folder, [path.relative_to(root).as_posix() for path in paths]
 
     def write(self, path: Path) -> None:
         """Equal content gives equal bytes, so Ray uploads and unpacks it only once."""

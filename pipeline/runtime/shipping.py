@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from equipoise.pipeline.errors import InputError, quote
-from equipoise.pipeline.formats.storage import is_remote
+from equipoise.pipeline.formats.storage import absolute, is_remote
 from equipoise.pipeline.formats.text import read_toml
 from equipoise.pipeline.options import flag
 from equipoise.pipeline.runtime.bundle import Bundle
@@ -17,11 +17,10 @@ from equipoise.pipeline.runtime.bundle import Bundle
 log = logging.getLogger("equipoise")
 
 # What a path is for follows from the name of its option, in a command and in a study file alike.
-WRITTEN = {"out", "cache"}
-READ_BY_DRIVER = {"keywords", "target"}
-READ_BY_NODES = {"pool", "exclude", "shards", "source", "run", "model", "dataset"}
-_MAY_BE_A_NAME = {"model", "dataset"}
-_STUDY = "study"
+_WRITTEN = {"out", "cache"}
+_READ_BY_DRIVER = {"keywords", "target"}
+_PATH_OR_NAME = {"model", "dataset", "datasets", "probe_datasets"}
+_READ_BY_NODES = {"pool", "exclude", "shards", "source", "run", *_PATH_OR_NAME}
 
 Values = dict[str, Any]
 
@@ -42,77 +41,71 @@ def ship(values: Values) -> Shipment:
     A relative path is on this machine, and a URL or an absolute path on the cluster. The exception
     is a file that only the driver reads: that is taken from here whenever it is here.
     """
+    has_study = "study" in values and _is_file_here(values["study"])
+    study = read_toml(values["study"]) if has_study else {}
     bundle = Bundle()
-    study = _local_file(values[_STUDY], Path()) if _STUDY in values else None
-    documents = [(values, Path()), *([(read_toml(str(study)), study.parent)] if study else [])]
+    places, shared = _place(_local_data([values, study]), bundle, values.get("out"))
 
-    data = [path for document, base in documents for path in _local_data(document, base)]
-    places, shared = _place(data, bundle, values.get("out"))
+    def relocate(name: str, text: str) -> str:
+        if name in _READ_BY_DRIVER and _is_file_here(text):
+            return bundle.add_file(Path(absolute(text)))
+        return places.get(text, text) if name in _READ_BY_NODES else text
 
-    def relocate(name: str, text: str, base: Path) -> str:
-        if name in READ_BY_DRIVER and (file := _local_file(text, base)):
-            return bundle.add_file(file)
-        is_data = name in READ_BY_NODES and _is_relative(text)
-        return places.get(_resolved(text, base), text) if is_data else text
-
-    moved = [_map_text(document, base, relocate) for document, base in documents]
-    if study:
-        # At the top, so that paths relative to the study and to the working folder agree.
-        bundle.files["study.toml"] = _toml(moved[1]).encode()
-        moved[0][_STUDY] = "study.toml"
-    return Shipment(moved[0], bundle, shared)
+    values, study = _map_text([values, study], relocate)
+    if has_study:
+        values["study"] = "study.toml"
+        bundle.files["study.toml"] = _toml(study).encode()
+    return Shipment(values, bundle, shared)
 
 
-def _local_data(document: Values, base: Path) -> list[Path]:
+def _local_data(documents: list[Values]) -> list[str]:
     found = []
 
-    def note(name: str, text: str, base: Path) -> str:
-        if name in WRITTEN and _is_relative(text):
+    def note(name: str, text: str) -> str:
+        if name in _WRITTEN and not (is_remote(text) or text.startswith(("/", "~"))):
             raise InputError(
                 f"{flag(name)} {quote(text)} would vanish with the job's temporary folder. "
                 "Give a URL, or an absolute path that all nodes mount."
             )
-        if name in READ_BY_NODES and _is_relative(text):
-            if os.path.exists(path := _resolved(text, base)):
-                found.append(path)
-            elif name not in _MAY_BE_A_NAME:
+        if name in _READ_BY_NODES and _is_relative(text):
+            if os.path.exists(text):
+                found.append(text)
+            elif name not in _PATH_OR_NAME:
                 raise _not_here(text)
         return text
 
-    _map_text(document, base, note)
+    _map_text(documents, note)
     return found
 
 
 def _place(
-    data: list[Path], bundle: Bundle, out: str | None
-) -> tuple[dict[Path, str], tuple[str, str] | None]:
+    data: list[str], bundle: Bundle, out: str | None
+) -> tuple[dict[str, str], tuple[str, str] | None]:
     """The job's folder differs between nodes and between jobs, so data moves beside the output."""
     if not data:
         return {}, None
-    folder, names = bundle.add_data(data)
-    if out is None:
-        return {path: f"{folder}/{name}" for path, name in names.items()}, None
-    if "/" not in (out := out.rstrip("/")).split("://")[-1]:
-        raise InputError(f"Local data is kept beside --out, so give a folder within {out}/.")
-    home = f"{out}.inputs/{Path(folder).name}"
-    log.info("Local data will be copied to %s", home)
-    return {path: f"{home}/{name}" for path, name in names.items()}, (folder, home)
+    folder, names = bundle.add_data([Path(absolute(text)) for text in data])
+    home, shared = folder, None
+    if out is not None:
+        if "/" not in (out := out.rstrip("/")).split("://")[-1]:
+            raise InputError(f"Local data is kept beside --out, so give a folder within {out}/.")
+        home = f"{out}.inputs/{Path(folder).name}"
+        shared = folder, home
+        log.info("Local data will be copied to %s", home)
+    return {text: f"{home}/{name}" for text, name in zip(data, names, strict=True)}, shared
 
 
-def _local_file(text: str, base: Path) -> Path | None:
-    if not is_remote(text) and os.path.isfile(path := _resolved(text, base)):
-        return path
+def _is_file_here(text: str) -> bool:
+    if not is_remote(text) and os.path.isfile(absolute(text)):
+        return True
     if _is_relative(text):
         raise _not_here(text)
-    return None
+    return False
 
 
 def _is_relative(text: str) -> bool:
-    return not (is_remote(text) or text.startswith(("/", "~")))
-
-
-def _resolved(text: str, base: Path) -> Path:
-    return Path(os.path.abspath(base / os.path.expanduser(text)))
+    """A study's `${NAME}/…` is not: it is expanded on the cluster."""
+    return not (is_remote(text) or text.startswith(("/", "~", "${")))
 
 
 def _not_here(text: str) -> InputError:
@@ -122,15 +115,13 @@ def _not_here(text: str) -> InputError:
     )
 
 
-def _map_text(
-    value: Any, base: Path, change: Callable[[str, str, Path], str], name: str = ""
-) -> Any:
+def _map_text(value: Any, change: Callable[[str, str], str], name: str = "") -> Any:
     """A copy in which `change` has seen every string, with the name of the option that holds it."""
     if isinstance(value, dict):
-        return {key: _map_text(each, base, change, key) for key, each in value.items()}
+        return {key: _map_text(each, change, key.replace("-", "_")) for key, each in value.items()}
     if isinstance(value, list):
-        return [_map_text(each, base, change, name) for each in value]
-    return change(name, value, base) if isinstance(value, str) else value
+        return [_map_text(each, change, name) for each in value]
+    return change(name, value) if isinstance(value, str) else value
 
 
 def _toml(document: Values) -> str:

@@ -86,15 +86,17 @@ def test_sharing_data_again_leaves_it_untouched():
 
 def test_a_study_brings_the_files_that_it_names():
     Path("lists/study.toml").write_text(
-        'pool = "../pool/a.csv"\nseeds = [0, 1]\n'
-        '[curation."naïve \\"one\\""]\nkeywords = "words.txt"\nignore-case = true\nshare = 1e-3\n'
+        'pool = "pool/a.csv"\nseeds = [0, 1]\nprobe-datasets = ["pool", "${DATA}/x"]\n'
+        '[curation."naïve \\"one\\""]\ntarget = "lists/words.txt"\nignore-case = true\nshare = 1e-3\n'
     )
     shipment = ship({"study": "lists/study.toml", "out": OUT})
     study = tomllib.loads(shipment.bundle.files[shipment.values["study"]].decode())
     arm = study["curation"]['naïve "one"']
-    assert shipment.bundle.files[arm.pop("keywords")] == b"content of lists/words.txt"
+    assert shipment.bundle.files[arm.pop("target")] == b"content of lists/words.txt"
     assert arm == {"ignore-case": True, "share": 0.001}
-    assert (study["pool"], study["seeds"]) == (f"{shipment.shared[1]}/a.csv", [0, 1])
+    pool = f"{shipment.shared[1]}/pool"
+    assert (study["pool"], study["seeds"]) == (f"{pool}/a.csv", [0, 1])
+    assert study["probe-datasets"] == [pool, "${DATA}/x"]
 
 
 @pytest.mark.parametrize(
