@@ -87,7 +87,8 @@ def test_sharing_data_again_leaves_it_untouched():
 def test_a_study_brings_the_files_that_it_names():
     Path("lists/study.toml").write_text(
         'pool = "pool/a.csv"\nseeds = [0, 1]\nprobe-datasets = ["pool", "${DATA}/x"]\n'
-        '[curation."naïve \\"one\\""]\ntarget = "lists/words.txt"\nignore-case = true\nshare = 1e-3\n'
+        '[curation."naïve \\"one\\""]\ntarget = "lists/words.txt"\n'
+        "ignore-case = true\nshare = 1e-3\n"
     )
     shipment = ship({"study": "lists/study.toml", "out": OUT})
     study = tomllib.loads(shipment.bundle.files[shipment.values["study"]].decode())
