@@ -4,6 +4,7 @@ import codecs
 import re
 import tomllib
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 from equipoise.pipeline.errors import DamagedFileError, InputError
@@ -110,3 +111,13 @@ def read_toml(location: str) -> dict[str, Any]:
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{location}: not valid TOML: {error}.") from error
+
+
+def decode_strictly(content: bytes, code_page: str | None) -> str:
+    """A text too short to guess the code page of. Raises ValueError with the cause."""
+    for encoding in filter(None, (marked_encoding(content) or "utf-8", code_page)):
+        with suppress(UnicodeError):
+            return content.decode(encoding).lstrip("\ufeff")
+    if code_page:
+        raise ValueError(f"neither UTF-8 nor {code_page}")
+    raise ValueError("not UTF-8; if it is in a code page, name that with --encoding, as in cp1252")

@@ -30,3 +30,18 @@ def progress(label: str, total: int, unit: str = "task") -> Iterator[Callable[[i
             last_line = time.monotonic()
 
     yield advance
+
+
+class Stopwatch:
+    """Seconds by stage. A stage that took a noticeable time gets a line when it ends."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[stage] = round(time.perf_counter() - start, 3)
+        if self.seconds[stage] >= 0.05:
+            log.info("%-8s %.1f s", stage, self.seconds[stage])

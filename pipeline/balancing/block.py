@@ -1,0 +1,79 @@
+"""Some rows of the 0/1 matrix A of pairs × keywords, as CSR without values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from equipoise.pipeline.balancing.step import Vector
+from equipoise.pipeline.compiled import Array, kernel, offsets_of, readonly, unsigned
+
+
+@dataclass(frozen=True)
+class Block:
+    """A pair that was dropped, or matched nothing, has an empty row."""
+
+    indptr: Array
+    indices: Array
+    keywords: int
+
+    def __len__(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.indptr)
+
+    def times(self, v: Vector) -> Vector:
+        """`A v`."""
+        out = np.empty(len(self))
+        _times(*self._arrays(), readonly(v), out)
+        return out
+
+    def transposed_times(self, u: Array) -> Vector:
+        """`Aᵀ u`."""
+        out = np.zeros(self.keywords)
+        _transposed_times(*self._arrays(), readonly(u.astype(np.float64, copy=False)), out)
+        return out
+
+    def rarest(self, counts: Array) -> "Block":
+        """Each row with only its rarest keyword; of equally rare ones, the first in the list."""
+        indptr = offsets_of(self.lengths > 0)
+        indices = np.empty(indptr[-1], np.int32)
+        _rarest(*self._arrays(), readonly(counts), indices)
+        return Block(indptr, indices, self.keywords)
+
+    def _arrays(self) -> tuple[Array, Array]:
+        return readonly(self.indptr), readonly(self.indices)
+
+
+@kernel
+def _times(indptr: Array, indices: Array, v: Array, out: Array) -> None:
+    for row in range(len(out)):
+        total = 0.0
+        for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
+            total += v[np.uint32(indices[entry])]
+        out[row] = total
+
+
+@kernel
+def _transposed_times(indptr: Array, indices: Array, u: Array, out: Array) -> None:
+    for row in range(len(u)):
+        value = u[row]
+        for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
+            out[np.uint32(indices[entry])] += value
+
+
+@kernel
+def _rarest(indptr: Array, indices: Array, counts: Array, out: Array) -> None:
+    filled = 0
+    for row in range(len(indptr) - 1):
+        if indptr[row] == indptr[row + 1]:
+            continue
+        best = indices[indptr[row]]
+        for keyword in indices[indptr[row] : indptr[row + 1]]:
+            if counts[keyword] < counts[best] or (
+                counts[keyword] == counts[best] and keyword < best
+            ):
+                best = keyword
+        out[filled] = best
+        filled += 1

@@ -1,0 +1,71 @@
+"""What the numba kernels share: how they are compiled, and how Arrow strings reach them."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def kernel(function: F) -> F:
+    """Compile on first use, and keep the machine code on disk for later processes."""
+    return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def inner(function: F) -> F:
+    """A part of a kernel that allocates nothing, so its arrays need no reference counting."""
+    return cast(F, numba.njit(nogil=True, error_model="numpy", _nrt=False)(function))
+
+
+def inlined(function: F) -> F:
+    """A part of a kernel that is called too often to pay for a call."""
+    return cast(F, numba.njit(error_model="numpy", _nrt=False, forceinline=True)(function))
+
+
+def unsigned(index: Any) -> Any:
+    """Marks an index as not negative, which spares numba's test for wrap-around."""
+    return np.uint64(index)
+
+
+numba.extending.register_jitable(forceinline=True)(unsigned)
+
+
+def readonly(array: Array) -> Array:
+    """numba compiles a kernel again for read-only arrays, as Ray's are. So all inputs are."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def one_array(values: pa.Array | pa.ChunkedArray) -> pa.Array:
+    if not isinstance(values, pa.ChunkedArray):
+        return values
+    return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+
+
+def string_buffers(strings: pa.Array) -> tuple[Array, Array]:
+    """The bytes and the n + 1 offsets of a large string or binary array, without a copy."""
+    _, offsets, data = strings.buffers()
+    if not len(strings):
+        return readonly(np.zeros(0, np.uint8)), readonly(np.zeros(1, np.int64))
+    return (
+        readonly(np.frombuffer(data or b"", np.uint8)),
+        readonly(np.frombuffer(offsets, np.int64, len(strings) + 1, 8 * strings.offset)),
+    )
+
+
+def binary_array(data: Array, offsets: Array) -> pa.Array:
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data)]
+    return pa.Array.from_buffers(pa.large_binary(), len(offsets) - 1, buffers)
+
+
+def offsets_of(sizes: Array) -> Array:
+    """The n + 1 bounds of items of these sizes, laid end to end."""
+    offsets = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, out=offsets[1:])
+    return offsets

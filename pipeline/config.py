@@ -1,0 +1,180 @@
+"""The options of `curate`."""
+
+import codecs
+from dataclasses import dataclass
+from typing import Literal
+
+from equipoise.pipeline.errors import InputError, quote
+from equipoise.pipeline.options import flag, option
+from equipoise.pipeline.runtime.session import ClusterOptions
+
+Method = Literal["balance", "single", "pooled", "metaclip"]
+
+DEFAULT_TAIL_SHARE = 0.1
+MAX_ROUNDS = 200
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "none": ""}
+
+
+def default_rounds(method: str) -> int:
+    return 4 if method == "pooled" else 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class EngineOptions(ClusterOptions):
+    """Where the tasks of a curation, or of a question about one, run."""
+
+    engine: Literal["auto", "ray", "inline"] = option(
+        "`auto` stays in this process below 64 MB unless a cluster is named.",
+        "auto",
+        operational=True,
+    )
+    workers: int | None = option(
+        "Tasks to run at once. Default: one per CPU.",
+        None,
+        metavar="N",
+        minimum=1,
+        operational=True,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.engine == "inline" and self.address:
+            raise InputError("--engine inline uses no cluster; leave out --address.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CurateConfig(EngineOptions):
+    """What to curate and how. Each field is the flag of the same name."""
+
+    pool: tuple[str, ...] = option(
+        "Tars, tables or folders: paths, URLs, globs or brace ranges.", positional=True
+    )
+    keywords: str = option(
+        "The keyword list: text lines, a JSON list, or a CSV or Parquet column.", metavar="FILE"
+    )
+    out: str = option("The run folder, a path or URL.", metavar="RUN", operational=True)
+
+    caption: str | None = option(
+        "Column, tar member or `json.path` of the caption; a list gives one pair per caption. "
+        "Default: detected.",
+        None,
+        metavar="FIELD",
+    )
+    match: Literal["words", "metaclip", "substring"] = option("The matching rule.", "words")
+    ignore_case: bool = option("Fold case in captions and keywords.", False)
+    where: str | None = option(
+        "Keep pairs by metadata, as in `width >= 200 AND similarity > 0.3`.", None, metavar="SQL"
+    )
+    dedup: Literal["none", "caption", "image", "pair"] = option(
+        "Drop exact duplicates across the whole pool; the first pair stays.", "none"
+    )
+    exclude: tuple[str, ...] = option(
+        "Drop exact copies of the images in this evaluation set. May be repeated.",
+        (),
+        metavar="SET",
+    )
+
+    method: Method = option("How pairs are weighted.", "balance")
+    threshold: int | None = option(
+        "Cap each keyword's count at T in the target.", None, metavar="T", minimum=1, maximum=10**15
+    )
+    tail_share: float | None = option(
+        "Take the smallest T at which keywords with count ≤ T hold this share of all matches. "
+        f"Default: {DEFAULT_TAIL_SHARE}.",
+        None,
+        metavar="P",
+        minimum=0,
+        maximum=1,
+    )
+    target: str | None = option("Your own `keyword,weight` table.", None, metavar="FILE")
+    rounds: int | None = option(
+        "Balancing rounds. Default: 1, or 4 for `pooled`.",
+        None,
+        metavar="R",
+        minimum=1,
+        maximum=MAX_ROUNDS,
+    )
+
+    size: int | None = option(
+        "Samples to write. Default: the matched pairs, or what the `metaclip` rule keeps.",
+        None,
+        metavar="N",
+        minimum=1,
+        maximum=10**12,
+    )
+    max_repeats: int | None = option(
+        "The most copies of one pair; 1 gives a plain subset.", None, metavar="M", minimum=1
+    )
+    sampler: Literal["systematic", "multinomial"] = option(
+        "`systematic` rounds each pair's expected copies; `multinomial` draws with replacement.",
+        "systematic",
+    )
+    seed: int = option("Seed of the draw and the shuffle.", 0, metavar="S", minimum=0)
+    shard_size: int = option(
+        "The most samples in a shard.", 10_000, metavar="N", minimum=1, maximum=10**6
+    )
+    no_shards: bool = option("Write only the reports and `subset.npy`.", False)
+
+    image: str | None = option(
+        "A table's column of image bytes or paths. Default: detected.", None, metavar="COLUMN"
+    )
+    image_root: str | None = option(
+        "Where a table's image paths start. Default: beside the table, else the current folder.",
+        None,
+        metavar="DIR",
+    )
+    encoding: str | None = option(
+        "Code page of text that is not UTF-8 and has no byte-order mark, such as `cp1251`.",
+        None,
+        metavar="NAME",
+    )
+    separator: str | None = option(
+        "Field separator of text tables: a character, `tab` or `none`. Default: detected.",
+        None,
+        metavar="CHAR",
+    )
+    quotes: Literal["auto", "csv", "none"] = option(
+        'Whether `"` quotes a field in text tables.', "auto"
+    )
+    header: bool | None = option("Whether text tables have a header. Default: detected.", None)
+    skip_bad: bool = option("Go on past damaged files and samples, and record each loss.", False)
+    overwrite: bool = option(
+        "Replace a run that had other input or options, redoing only what they affect.",
+        False,
+        operational=True,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("keywords", "out", "caption", "where", "target", "image", "image_root"):
+            if getattr(self, name) == "":
+                raise InputError(f"{flag(name)} is empty.")
+        if "" in self.pool or "" in self.exclude:
+            raise InputError("A path of the pool or of --exclude is empty.")
+        caps = [
+            name
+            for name in ("threshold", "tail_share", "target")
+            if getattr(self, name) is not None
+        ]
+        if len(caps) > 1:
+            raise InputError(f"{flag(caps[0])} and {flag(caps[1])} both set the target; give one.")
+        if self.method == "metaclip" and self.target:
+            raise InputError("--method metaclip needs a threshold, not --target.")
+        if self.method == "metaclip" and self.rounds not in (None, 1):
+            raise InputError("--method metaclip has no rounds; leave out --rounds.")
+        if self.sampler == "multinomial" and self.max_repeats is not None:
+            raise InputError("--max-repeats needs --sampler systematic: free draws have no cap.")
+        self._normalise_text_options()
+
+    def _normalise_text_options(self) -> None:
+        if self.separator is not None:
+            separator = _SEPARATOR_NAMES.get(self.separator, self.separator)
+            if len(separator.encode()) > 1 or separator in ('"', "\r", "\n"):
+                raise InputError(f"--separator {quote(separator)} is not one ASCII character.")
+            object.__setattr__(self, "separator", separator)
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, ValueError):
+                raise InputError(f"--encoding {quote(self.encoding)} is not known.") from None
+            object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)

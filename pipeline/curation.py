@@ -1,0 +1,96 @@
+"""The curation job, from pool to run folder."""
+
+from equipoise.pipeline import layout
+from equipoise.pipeline.config import CurateConfig
+from equipoise.pipeline.errors import InputError
+from equipoise.pipeline.folder import RunFolder, hold
+from equipoise.pipeline.formats import storage
+from equipoise.pipeline.formats.piece import Notes
+from equipoise.pipeline.inputs import (
+    Inputs,
+    Stages,
+    exclusion_options,
+    gather_inputs,
+    name_stages,
+    read_options,
+)
+from equipoise.pipeline.report.publish import publish_report
+from equipoise.pipeline.run import Run, open_run
+from equipoise.pipeline.runtime.engine import Engine, start_engine
+from equipoise.pipeline.runtime.progress import Stopwatch, log
+from equipoise.pipeline.runtime.reach import check_every_node_reaches
+from equipoise.pipeline.stages.balance import balance_joint
+from equipoise.pipeline.stages.filters import filter_pool, hash_images
+from equipoise.pipeline.stages.ledger import write_ledger
+from equipoise.pipeline.stages.match import match_pool
+from equipoise.pipeline.stages.plan import plan_pool
+from equipoise.pipeline.stages.sample import draw_copies
+from equipoise.pipeline.stages.scan import scan_pool
+from equipoise.pipeline.stages.shards import deal_copies, write_shards
+from equipoise.pipeline.stages.subset import write_subset
+
+
+def curate(config: CurateConfig) -> Run:
+    """Curate a pool into `config.out`. Called again, it finishes whatever is left to do.
+
+    Raises `InputError` for bad input or options, and `JobError` when storage fails.
+    """
+    out, notes, clock = storage.absolute(config.out), Notes(config.skip_bad), Stopwatch()
+    with clock.timing("list"):
+        inputs = gather_inputs(config, out, notes)
+    stages = name_stages(config, inputs, out)
+    with hold(out, config, inputs, stages) as folder:
+        if folder.is_complete:
+            log.info("%s is already complete", out)
+            return open_run(out)
+        with folder.working(), start_engine(config, inputs.size) as engine:
+            if engine.is_distributed:
+                check_every_node_reaches(inputs.some_urls(), out)
+            _run_stages(engine, config, inputs, stages, folder, notes, clock)
+    return open_run(out)
+
+
+def _run_stages(
+    engine: Engine,
+    config: CurateConfig,
+    inputs: Inputs,
+    stages: Stages,
+    folder: RunFolder,
+    notes: Notes,
+    clock: Stopwatch,
+) -> None:
+    keywords = inputs.keywords
+    with clock.timing("scan"):
+        plan = plan_pool(engine, stages.plan, inputs.pool, read_options(config, stages.plan), notes)
+        if plan.options.hash_images and plan.partitions and not plan.has_images:
+            raise InputError(
+                "--exclude and --dedup image or pair need images, and the pool has none."
+            )
+        scan = scan_pool(engine, stages.scan, plan, notes)
+    with clock.timing("filter"):
+        excluded = None
+        if inputs.excluded:
+            options = exclusion_options(config, stages.exclude)
+            sets = plan_pool(engine, stages.exclude, inputs.excluded, options, notes)
+            excluded = hash_images(engine, stages.exclude, sets, notes)
+        filters = filter_pool(engine, stages.filter, scan, config.dedup, excluded)
+    with clock.timing("match"):
+        blocks = match_pool(
+            engine, stages.match, scan, filters, keywords, config.match, config.ignore_case
+        )
+    with clock.timing("balance"):
+        balanced = balance_joint(engine, stages.balance, blocks, config, inputs.target)
+    with clock.timing("sample"):
+        drawn = draw_copies(engine, stages.sample, blocks, balanced, config)
+        has_shards = plan.has_images and not config.no_shards
+        deal = deal_copies(drawn, config.shard_size, config.seed) if has_shards else None
+    folder.claim(samples=blocks.count, shards=len(deal.shard_numbers) if deal else 0)
+    with clock.timing("write"):
+        if deal:
+            write_shards(engine, stages.write, plan, scan, drawn, deal, config.seed)
+    with clock.timing("report"):
+        has_subset = write_subset(engine, drawn, scan, notes)
+        write_ledger(engine, drawn.stage, plan, scan, blocks, balanced.stage, keywords)
+        summary = publish_report(engine, config, inputs, plan, scan, blocks, balanced, drawn, notes)
+    manifest = {**folder.record, **summary, "subset": has_subset, "timings": clock.seconds}
+    storage.write_json(f"{folder.url}/{layout.MANIFEST}", manifest)

@@ -1,0 +1,128 @@
+"""Groups members into samples by name, wherever in the archive they lie."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from equipoise.pipeline.formats import images
+
+CAPTION_MEMBERS = ("txt", "text", "caption")
+_EXTENSION_CHARACTERS = 32
+
+
+@dataclass(slots=True)
+class Sample:
+    key: str
+    # Extension, in lower case, to the member's number.
+    members: dict[str, int] = field(default_factory=dict)
+    problem: str | None = None
+
+
+def key_of(name: str) -> str:
+    """WebDataset's rule: the name up to the first dot of its last part."""
+    folder, slash, base = name.rpartition("/")
+    return folder + slash + base.partition(".")[0]
+
+
+def group(names: Iterable[str]) -> list[Sample]:
+    """Samples in the order of their first members. Hidden files and bare names belong to none."""
+    samples: list[Sample] = []
+    uses: dict[str, list[Sample]] = {}
+    has_dots = False
+    for number, name in enumerate(names):
+        base = name.rfind("/") + 1
+        dot = name.find(".", base)
+        if dot <= base or (base and "__MACOSX/" in name):
+            continue
+        key, extension = name[:dot], name[dot + 1 :]
+        if "." in extension:
+            has_dots = True  # Its case is kept for now, since it may turn out to be part of a key.
+        else:
+            extension = plain_extension(extension)
+        same_key = uses.setdefault(key, [])
+        # A name that comes again starts another sample, as when two tars were joined.
+        if not same_key or extension in same_key[-1].members:
+            same_key.append(Sample(key))
+            samples.append(same_key[-1])
+        same_key[-1].members[extension] = number
+    if len(samples) > len(uses):
+        _refuse_uneven_repeats(uses.values())
+    if has_dots:
+        samples = [part for sample in samples for part in _split_dotted(sample)]
+        samples.sort(key=lambda sample: min(sample.members.values()))
+    return samples
+
+
+@lru_cache(maxsize=1024)
+def plain_extension(extension: str) -> str:
+    """Lower case, as WebDataset reads it, and safe in the name of an output member."""
+    return re.sub(r"[^a-z0-9._-]", "_", extension.lower())[-_EXTENSION_CHARACTERS:] or "_"
+
+
+def _refuse_uneven_repeats(uses: Iterable[list[Sample]]) -> None:
+    for same_key in uses:
+        if any(sample.members.keys() != same_key[0].members.keys() for sample in same_key):
+            for sample in same_key:
+                sample.problem = (
+                    "some of its members occur twice, so which belong together is unknown"
+                )
+
+
+def _split_dotted(sample: Sample) -> list[Sample]:
+    """`a.1.jpg` with `a.1.txt` is a sample of its own; `a.seg.png` is a member of `a`."""
+    by_stem: dict[str, dict[str, int]] = {}
+    for extension, number in sample.members.items():
+        stem, _, last = extension.rpartition(".")
+        by_stem.setdefault(stem, {})[plain_extension(last)] = number
+    rest = Sample(sample.key, problem=sample.problem)
+    parts = []
+    for stem, members in by_stem.items():
+        has_image = any(name in members for name in images.EXTENSIONS)
+        has_caption = "txt" in members or (len(members) > 1 and "" not in by_stem)
+        if stem and has_image and has_caption:
+            parts.append(Sample(f"{sample.key}.{stem}", members, sample.problem))
+            continue
+        for last, number in members.items():
+            extension = plain_extension(f"{stem}.{last}") if stem else last
+            if rest.members.setdefault(extension, number) != number:
+                rest.problem = f"two of its members would both be called .{extension}"
+    return [*parts, rest] if rest.members else parts
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What the members of a sample are for, and what those that are kept will be called."""
+
+    image: str | None
+    caption: str | None
+    document: str | None
+    kept: tuple[tuple[str, str], ...]
+
+
+@lru_cache(maxsize=1024)
+def roles_of(extensions: tuple[str, ...], caption_field: str | None) -> Roles:
+    def first(wanted: Iterable[str]) -> str | None:
+        """A plain extension, or else the only compound one that ends so, like `image.jpg`."""
+        plain = next((name for name in wanted if name in extensions), None)
+        compound = sorted(name for name in extensions if name.rpartition(".")[2] in wanted)
+        is_image = wanted is images.EXTENSIONS
+        return plain or (compound[0] if len(compound) == 1 or (compound and is_image) else None)
+
+    image, document = first(images.EXTENSIONS), first(("json",))
+    if caption_field is None:
+        caption = first(CAPTION_MEMBERS)
+    else:
+        named = caption_field.lower().lstrip(".")
+        caption = named if named in extensions else None
+    renamed = {name: name for name in extensions}
+    if image:
+        # Loaders look for `jpg`, not `image.jpg`.
+        renamed[image] = image.rpartition(".")[2]
+    if caption == "txt":
+        del renamed["txt"]
+    else:
+        # `txt` will hold the pair's caption, so the source's moves aside.
+        displaced = (name for name in extensions if re.fullmatch("(original_)*txt", name))
+        renamed.update({name: plain_extension(f"original_{name}") for name in displaced})
+    return Roles(image, caption, document, tuple(sorted(renamed.items(), key=lambda each: each[1])))

@@ -1,0 +1,231 @@
+"""Walks a tar's headers (V7, ustar, GNU and PAX) without reading any member's content."""
+
+import os
+import posixpath
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from equipoise.pipeline import limits
+from equipoise.pipeline.compiled import Array, binary_array, inner, kernel, offsets_of
+from equipoise.pipeline.formats.archives.fields import (
+    BLOCK,
+    byte_sum,
+    copy,
+    copy_text,
+    digits_value,
+    has_checksum,
+    number,
+    padded,
+    starts_with,
+    text_length,
+)
+from equipoise.pipeline.formats.ranges import read_into
+
+# Extended attributes, such as a macOS resource fork, make PAX headers far longer than names.
+_EXTENSION_BYTES = 1 << 20
+_NAME_BYTES = limits.MEMBER_NAME_BYTES
+_MEMBER_BYTES = limits.MEMBER_BYTES
+
+_FILE, _HARD_LINK, _SYMBOLIC_LINK, _CONTIGUOUS = b"0127"
+_PAX, _SOLARIS_PAX, _GLOBAL_PAX, _LONG_NAME, _LONG_LINK, _SPARSE = b"xXgLKS"
+_USTAR, _PATH, _LINK_PATH, _SIZE, _GNU_SPARSE = (
+    np.frombuffer(word, np.uint8)
+    for word in (b"ustar\0", b"path=", b"linkpath=", b"size=", b"GNU.sparse.")
+)
+
+# After a sound member the archive is _OPEN, until zeros make it _WHOLE.
+_WHOLE, _OPEN, _CUT, _BAD_HEADER, _BAD_EXTENSION, _HAS_HOLES, _NAME_LIMIT, _SIZE_LIMIT = range(8)
+_PROBLEMS = {
+    _OPEN: "it ends with no end-of-archive mark, so it was cut short",
+    _CUT: "it is cut short inside a member",
+    _BAD_HEADER: "this is not a tar header",
+    _BAD_EXTENSION: "an extended header is broken or over 1 MiB",
+    _HAS_HOLES: "sparse members are not supported",
+    _NAME_LIMIT: f"a member's name is over the limit of {limits.show(_NAME_BYTES)}",
+    _SIZE_LIMIT: f"a member is over the limit of {limits.show(_MEMBER_BYTES)}",
+}
+
+
+@dataclass
+class Listing:
+    """The files of a tar, in order. A link has its target's range, or size -1 if there is none."""
+
+    names: list[str]
+    header_offsets: Array
+    offsets: Array
+    sizes: Array
+    # Why the walk stopped early, and the member that it stopped in, if that is known.
+    problem: str | None = None
+    broken_name: str | None = None
+
+
+def list_members(descriptor: int, start: int = 0, end: int | None = None) -> Listing:
+    """The members from `start` to `end`, or to the end of the archive."""
+    stop = os.fstat(descriptor).st_size if end is None else end
+    status, position, rows, spelled, pending = _walk(descriptor, start, stop)
+    headers, offsets, sizes, kinds = (np.ascontiguousarray(rows[:, each]) for each in range(4))
+    texts = _decode(binary_array(spelled, offsets_of(rows[:, 4:].ravel())))
+    listing = Listing([_tidy(name) for name in texts[0::2]], headers, offsets, sizes)
+    _follow_links(listing, kinds, texts[1::2])
+    if status != _WHOLE and (status != _OPEN or end is None):
+        listing.broken_name = _tidy(pending.tobytes().decode(errors="backslashreplace")) or None
+        listing.problem = f"byte {position:,}: {_PROBLEMS[status] if stop else 'the file is empty'}"
+    return listing
+
+
+def _decode(names: pa.Array) -> list[str]:
+    try:
+        return list(names.cast(pa.large_string()).to_pylist())
+    except pa.ArrowInvalid:
+        return [name.decode(errors="backslashreplace") for name in names.to_pylist()]
+
+
+def _tidy(name: str) -> str:
+    while name.startswith(("./", "/")):
+        name = name.partition("/")[2]
+    return name
+
+
+def _follow_links(listing: Listing, kinds: Array, targets: list[str]) -> None:
+    links = np.flatnonzero(kinds != _FILE).tolist()
+    if not links:
+        return
+    listing.sizes[links] = -1
+    first_named = {name: row for row, name in reversed(list(enumerate(listing.names)))}
+    for link in links:
+        target = targets[link]
+        if kinds[link] == _SYMBOLIC_LINK:
+            target = posixpath.join(posixpath.dirname(listing.names[link]), target)
+            target = posixpath.normpath(target)
+        if (row := first_named.get(_tidy(target))) is not None:
+            listing.offsets[link], listing.sizes[link] = listing.offsets[row], listing.sizes[row]
+
+
+@kernel
+def _walk(descriptor: int, position: int, stop: int) -> tuple[int, int, Array, Array, Array]:
+    """Rows of header offset, data offset, size, type and the lengths of name and link target."""
+    rows, spelled = np.empty(6 * 256, np.int64), np.empty(8 * _NAME_BYTES, np.uint8)
+    buffer = np.empty(_EXTENSION_BYTES + 2 * BLOCK, np.uint8)
+    # The name and link target of the member being read; then their lengths, and its size.
+    texts, known = np.empty((2, _NAME_BYTES), np.uint8), np.full(3, -1, np.int64)
+    count = used = 0
+    status = _OPEN
+    while position < stop:
+        known[:] = -1
+        status, kind, data = _read_headers(descriptor, position, stop, buffer, texts, known)
+        if status == _WHOLE:
+            # Zeros end an archive, but `cat` can put another after it.
+            position = data
+            continue
+        if status != _OPEN:
+            break
+        if kind in (_FILE, _HARD_LINK, _SYMBOLIC_LINK):
+            if 6 * count == len(rows):
+                rows = np.concatenate((rows, rows))
+            if used + 2 * _NAME_BYTES > len(spelled):
+                spelled = np.concatenate((spelled, spelled))
+            for column, value in enumerate((position, data, known[2], kind, known[0], known[1])):
+                rows[6 * count + column] = value
+            for text in range(2):
+                used += copy(spelled[used:], texts[text, : known[text]])
+            count += 1
+        position = data + padded(known[2])
+    pending = texts[0, : max(known[0], 0) if status > _OPEN else 0]
+    return status, position, rows[: 6 * count].reshape(count, 6), spelled[:used], pending
+
+
+@inner
+def _read_headers(
+    descriptor: int, position: int, stop: int, buffer: Array, texts: Array, known: Array
+) -> tuple[int, int, int]:
+    """One member's extension headers and its own. Returns status, type and data offset."""
+    header = buffer[:BLOCK]
+    if position + BLOCK > stop or not read_into(descriptor, header, position):
+        return _CUT, 0, position
+    if not byte_sum(header):
+        return _WHOLE, 0, position + BLOCK
+    while True:
+        position += BLOCK
+        kind, size = np.int64(header[156]), number(header[124:136])
+        if size < 0 or not has_checksum(header):
+            return _BAD_HEADER, 0, position
+        if kind not in (_PAX, _SOLARIS_PAX, _GLOBAL_PAX, _LONG_NAME, _LONG_LINK):
+            break
+        if size > _EXTENSION_BYTES:
+            return _BAD_EXTENSION, 0, position
+        # The extension and the header after it come in one read.
+        both = buffer[: padded(size) + BLOCK]
+        if position + len(both) > stop or not read_into(descriptor, both, position):
+            return _CUT, 0, position
+        status = _OPEN
+        if kind in (_LONG_NAME, _LONG_LINK):
+            status = _set_text(
+                texts, known, 0 if kind == _LONG_NAME else 1, both[: text_length(both[:size])]
+            )
+        elif kind != _GLOBAL_PAX:
+            status = _apply_pax(both[:size], texts, known)
+        if status != _OPEN:
+            return status, 0, position
+        position, header = position + padded(size), both[padded(size) :]
+    return _finish_member(header, position, stop, texts, known)
+
+
+@inner
+def _finish_member(
+    header: Array, data: int, stop: int, texts: Array, known: Array
+) -> tuple[int, int, int]:
+    if known[0] < 0:
+        length = 0
+        if starts_with(header[257:], _USTAR) and header[345]:
+            length = copy_text(texts[0], header[345:500]) + 1
+            texts[0, length - 1] = ord("/")
+        known[0] = length + copy_text(texts[0, length:], header[:100])
+    if known[1] < 0:
+        known[1] = copy_text(texts[1], header[157:257])
+    if known[2] < 0:
+        known[2] = number(header[124:136])
+    kind = np.int64(header[156])
+    if ord("1") <= kind <= ord("6"):
+        known[2] = 0  # Links, devices and folders have no data, whatever size they state.
+    if kind == _SPARSE:
+        return _HAS_HOLES, 0, data
+    if known[2] > _MEMBER_BYTES:
+        return _SIZE_LIMIT, 0, data
+    if data + padded(known[2]) > stop:
+        return _CUT, 0, data
+    return _OPEN, _FILE if kind in (0, _CONTIGUOUS) else kind, data  # type: ignore[return-value]
+
+
+@inner
+def _apply_pax(records: Array, texts: Array, known: Array) -> int:
+    """Records read `<length> <key>=<value>\\n`."""
+    while len(records) and records[0]:
+        digits = 0
+        while digits < len(records) and records[digits] != ord(" "):
+            digits += 1
+        length = digits_value(records[:digits], 10)
+        if not digits + 2 <= length <= len(records) or records[length - 1] != ord("\n"):
+            return _BAD_EXTENSION
+        record, records, status = records[digits + 1 : length - 1], records[length:], _OPEN
+        if starts_with(record, _PATH):
+            status = _set_text(texts, known, 0, record[len(_PATH) :])
+        elif starts_with(record, _LINK_PATH):
+            status = _set_text(texts, known, 1, record[len(_LINK_PATH) :])
+        elif starts_with(record, _SIZE):
+            known[2] = digits_value(record[len(_SIZE) :], 10)
+            status = _BAD_EXTENSION if known[2] < 0 else status
+        elif starts_with(record, _GNU_SPARSE):
+            status = _HAS_HOLES
+        if status != _OPEN:
+            return status
+    return _OPEN
+
+
+@inner
+def _set_text(texts: Array, known: Array, which: int, value: Array) -> int:
+    if len(value) > _NAME_BYTES:
+        return _NAME_LIMIT
+    known[which] = copy(texts[which], value)
+    return _OPEN

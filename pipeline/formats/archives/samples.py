@@ -1,0 +1,185 @@
+"""Reads the captions and metadata of grouped members, from a tar or a folder alike."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from equipoise.pipeline import limits
+from equipoise.pipeline.compiled import Array, offsets_of
+from equipoise.pipeline.errors import quote
+from equipoise.pipeline.formats import documents, images, text
+from equipoise.pipeline.formats.archives.grouping import Roles, Sample, roles_of
+from equipoise.pipeline.formats.piece import MEMBERS, Notes, ReadOptions, Samples
+from equipoise.pipeline.formats.ranges import runs_within
+from equipoise.pipeline.reasons import Reason
+
+_READ_BYTES = 32 << 20
+_FIELDS_NOTED = 200
+
+
+@dataclass(frozen=True)
+class Archive:
+    """Members by number: where they lie, and how to read some of them."""
+
+    url: str
+    offsets: Array
+    sizes: Array
+    read: Callable[[Array], list[bytes]]
+
+    def contents(self, numbers: list[int | None], limit: int) -> Iterator[bytes | None]:
+        """Each member's bytes in turn: None for no member, and for one over the limit."""
+        chosen = np.array([-1 if number is None else number for number in numbers], np.int64)
+        sizes = np.where(chosen < 0, -1, self.sizes[chosen])
+        readable = (sizes >= 0) & (sizes <= limit)
+        for run in runs_within(sizes * readable, _READ_BYTES):
+            read = iter(self.read(chosen[run][readable[run]]))
+            yield from (next(read) if wanted else None for wanted in readable[run].tolist())
+
+
+@dataclass
+class _Documents:
+    parsed: list[Any]
+
+    def find(self, name: str) -> list[Any]:
+        return [documents.follow(each, name.removeprefix("json.")) for each in self.parsed]
+
+
+def read_samples(
+    archive: Archive, grouped: list[Sample], options: ReadOptions, notes: Notes
+) -> Samples:
+    samples, roles = _real_samples(archive, grouped, options, notes)
+
+    def numbers(role: str) -> list[int | None]:
+        return [
+            sample.members.get(getattr(each, role))
+            for sample, each in zip(samples, roles, strict=True)
+        ]
+
+    texts = archive.contents(numbers("caption"), limits.RECORD_BYTES)
+    jsons = archive.contents(numbers("document"), limits.RECORD_BYTES)
+    captions, reasons, parsed = [], [], []
+    for sample, role, caption, content in zip(samples, roles, texts, jsons, strict=True):
+        document, found = None, None
+        try:
+            if sample.problem:
+                raise ValueError(sample.problem)
+            if options.needs_captions:
+                document = _document(role, content, options)
+                found = _captions(role, caption, document, options, notes)
+            reason = Reason.NONE if found else Reason.NO_CAPTION
+        except ValueError as problem:
+            notes.damage(archive.url, f"{archive.url}, sample {quote(sample.key)}: {problem}.")
+            reason = Reason.DAMAGED
+        captions.append(found or [None])
+        reasons.append(reason)
+        parsed.append(document)
+
+    image_numbers = numbers("image")
+    codes = np.array(reasons, np.uint8)
+    chosen = np.array([-1 if number is None else number for number in image_numbers], np.int64)
+    codes[((chosen < 0) | (archive.sizes[chosen] <= 0)) & (codes != Reason.DAMAGED)] = (
+        Reason.NO_IMAGE
+    )
+    notes.fields.update(f"json.{name}" for name in documents.field_names(parsed)[:_FIELDS_NOTED])
+    uids = [each.get("uid") if isinstance(each, dict) else None for each in parsed]
+    columns = {
+        "key": pa.array([sample.key for sample in samples], pa.large_string()),
+        "caption": pa.array(captions, pa.large_list(pa.large_string())),
+        "reason": codes,
+        "uid": pa.array([each if _may_be_uid(each) else None for each in uids], pa.large_string()),
+        "members": _members(archive, samples, roles),
+    }
+    if options.hash_images:
+        contents = archive.contents(image_numbers, limits.MEMBER_BYTES)
+        hashes = [images.image_hash(content) if content else None for content in contents]
+        columns["image_hash"] = pa.array(hashes, pa.large_binary())
+    return Samples(pa.table(columns), _Documents(parsed))
+
+
+def _may_be_uid(value: Any) -> bool:
+    return isinstance(value, str) and value.isascii()
+
+
+def _real_samples(
+    archive: Archive, grouped: list[Sample], options: ReadOptions, notes: Notes
+) -> tuple[list[Sample], list[Roles]]:
+    """Leaves out the likes of README.md and Thumbs.db."""
+    samples, roles, strays = [], [], []
+    for sample in grouped:
+        role = roles_of(tuple(sample.members), options.caption)
+        if role.image or role.caption or role.document or sample.problem or "txt" in sample.members:
+            samples.append(sample)
+            roles.append(role)
+        else:
+            strays.append(f"{sample.key}.{next(iter(sample.members))}")
+    if strays:
+        notes.warnings.append(
+            f"{archive.url}: {len(strays):,} files, such as {quote(strays[0])}, belong to no "
+            "image or caption and were passed over."
+        )
+    shapes = list({tuple(sample.members) for sample in samples})
+    notes.fields.update(name for shape in sorted(shapes)[:_FIELDS_NOTED] for name in shape)
+    return samples, roles
+
+
+def _document(role: Roles, content: bytes | None, options: ReadOptions) -> Any:
+    """The sample's JSON, if anything needs it. Damage counts only where more than a uid does."""
+    needed = role.caption is None or options.where is not None
+    if role.document is None or not (needed or b'"uid"' in (content or b"")):
+        return None
+    try:
+        return documents.parse(_whole(content), options.encoding)
+    except ValueError as problem:
+        if needed:
+            raise ValueError(f"its .{role.document} is {problem}") from None
+        return None
+
+
+def _whole(content: bytes | None) -> bytes:
+    if content is None:
+        raise ValueError(
+            f"a link to nothing, or over the limit of {limits.show(limits.RECORD_BYTES)}"
+        )
+    return content
+
+
+def _captions(
+    role: Roles, content: bytes | None, document: Any, options: ReadOptions, notes: Notes
+) -> list[str | None] | None:
+    if role.caption is not None:
+        notes.caption_fields.add(role.caption)
+        try:
+            if role.caption.rpartition(".")[2] == "json":
+                return documents.as_captions(documents.parse(_whole(content), options.encoding))
+            caption = text.decode_strictly(_whole(content), options.encoding)
+        except ValueError as problem:
+            raise ValueError(f"its .{role.caption} is {problem}") from None
+        return [caption.replace("\r\n", "\n").rstrip("\r\n")]
+    if not isinstance(document, dict | list):
+        return None
+    if options.caption is not None:
+        path = options.caption.removeprefix("json.")
+    else:
+        names = document if isinstance(document, dict) else ()
+        path = documents.match_name(names, documents.CAPTION_NAMES, "its JSON") or ""
+    value = documents.follow(document, path) if path else None
+    if value is None and path not in document:
+        return None
+    notes.caption_fields.add(f"json.{path}")
+    return documents.as_captions(value)
+
+
+def _members(archive: Archive, samples: list[Sample], roles: list[Roles]) -> pa.Array:
+    pairs = zip(samples, roles, strict=True)
+    numbers = np.array([s.members[old] for s, role in pairs for old, _ in role.kept], np.int64)
+    names = pa.array([new for role in roles for _, new in role.kept], pa.large_string())
+    # A link that leads nowhere becomes an empty member.
+    sizes = np.maximum(archive.sizes[numbers], 0)
+    fields = [names, pa.array(archive.offsets[numbers]), pa.array(sizes)]
+    return pa.LargeListArray.from_arrays(
+        offsets_of(np.array([len(role.kept) for role in roles], np.int64)),
+        pa.StructArray.from_arrays(fields, fields=list(MEMBERS.value_type)),
+    )

@@ -1,0 +1,121 @@
+"""WebDataset tars as pieces of a pool."""
+
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+import pyarrow as pa
+
+from equipoise.pipeline.compiled import Array, one_array
+from equipoise.pipeline.errors import quote
+from equipoise.pipeline.formats import content, storage
+from equipoise.pipeline.formats.archives.grouping import Sample, group, key_of
+from equipoise.pipeline.formats.archives.headers import Listing, list_members
+from equipoise.pipeline.formats.archives.samples import Archive, read_samples
+from equipoise.pipeline.formats.piece import (
+    GRAIN,
+    TASK_BYTES,
+    Notes,
+    Piece,
+    ReadOptions,
+    Samples,
+    changed,
+    with_offsets,
+)
+from equipoise.pipeline.formats.ranges import read_ranges
+from equipoise.pipeline.formats.storage import FileInfo
+
+
+@dataclass(frozen=True, kw_only=True)
+class TarPiece(Piece):
+    """A whole tar, or the bytes from `start` to `end` of a huge one."""
+
+    start: int = 0
+    end: int | None = None
+
+    def read(self, options: ReadOptions, notes: Notes) -> Samples:
+        url = self.file.url
+        with content.local_content(self.file, self.start, self.end) as (descriptor, gzip_damage):
+            listing = list_members(descriptor, self.start, None if self._is_last else self.end)
+            samples = group(listing.names)
+            if gzip_damage or listing.problem:
+                notes.damage(url, str(gzip_damage or self._describe(listing)))
+                _distrust_the_end(samples, listing)
+
+            def read(numbers: Array) -> list[bytes]:
+                try:
+                    ranges = read_ranges(
+                        descriptor, listing.offsets[numbers], listing.sizes[numbers]
+                    )
+                except EOFError:
+                    raise changed(url) from None
+                return list(ranges.to_pylist())
+
+            archive = Archive(url, listing.offsets, listing.sizes, read)
+            return read_samples(archive, samples, options, notes)
+
+    def in_place(self) -> bool:
+        return not storage.is_remote(self.file.url) and not content.is_gzip(self.file)
+
+    def unpack(self, samples: pa.Table, options: ReadOptions, scratch: IO[bytes]) -> pa.Array:
+        shift = scratch.tell() - self.start
+        # Any damage was reported by the scan, and lies beyond the samples that it kept.
+        content.spool(self.file, scratch, self.start, self.end)
+        members = one_array(samples["members"])
+        return with_offsets(members, members.values.field("offset").to_numpy() + shift)
+
+    @property
+    def _is_last(self) -> bool:
+        return self.end in (None, self.file.size)
+
+    def _describe(self, listing: Listing) -> str:
+        if not listing.names:
+            content.refuse_unsupported(self.file.url, content.head(self.file))
+        place = ""
+        if listing.broken_name or listing.names:
+            name = listing.broken_name or listing.names[-1]
+            place = f" ({'in' if listing.broken_name else 'after'} {quote(name)})"
+        return f"{self.file.url}, {listing.problem}{place}."
+
+
+def _distrust_the_end(samples: list[Sample], listing: Listing) -> None:
+    """The sample that the damage falls in may have had more members."""
+    last_name = listing.broken_name or (listing.names[-1] if listing.names else None)
+    if last_name is None:
+        return
+    last = max(samples, key=lambda sample: max(sample.members.values()), default=None)
+    if last is None or key_of(last.key) != key_of(last_name):
+        last = next((each for each in samples if each.key == key_of(last_name)), None)
+    if last is None:
+        samples.append(last := Sample(key_of(last_name)))
+    last.problem = "the file breaks off here, so the sample may be incomplete"
+
+
+def is_huge(file: FileInfo) -> bool:
+    return file.size > 2 * TASK_BYTES
+
+
+def tar_pieces(file: FileInfo) -> list[Piece]:
+    """One piece, unless the tar is huge. A gzip stream can only be read from its start."""
+    if not is_huge(file) or content.is_gzip(file):
+        return [TarPiece(file=file, cost=file.size / TASK_BYTES)]
+    with content.local_content(file) as (descriptor, _):
+        starts = _cuts(list_members(descriptor), int(TASK_BYTES * GRAIN))
+    return [
+        TarPiece(file=file, cost=(end - start) / TASK_BYTES, start=start, end=end)
+        for start, end in zip(starts, [*starts[1:], file.size], strict=True)
+    ]
+
+
+def _cuts(listing: Listing, spacing: int) -> list[int]:
+    """Offsets about `spacing` apart that part no member from its sample or its link target."""
+    numbers = np.arange(len(listing.names))
+    keys = pa.array(map(key_of, listing.names), pa.large_string()).dictionary_encode().indices
+    first_of_key = np.unique(keys, return_index=True)[1][keys]
+    holder = np.searchsorted(listing.header_offsets, listing.offsets) - 1
+    spans = np.zeros(len(numbers) + 1, np.int64)
+    for other in (first_of_key, holder):
+        np.add.at(spans, np.minimum(numbers, other) + 1, 1)
+        np.add.at(spans, np.maximum(numbers, other) + 1, -1)
+    free = listing.header_offsets[np.cumsum(spans)[:-1] == 0]
+    return [0, *free[np.flatnonzero(np.diff(free // spacing)) + 1].tolist()]

@@ -1,0 +1,78 @@
+"""From a piece's samples to its pairs: one row per caption, with the reason to drop it, if any."""
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from equipoise.pipeline import limits
+from equipoise.pipeline.compiled import Array, one_array, string_buffers
+from equipoise.pipeline.errors import InputError, quote
+from equipoise.pipeline.formats import where
+from equipoise.pipeline.formats.piece import Notes, Piece, ReadOptions, Samples
+from equipoise.pipeline.reasons import Reason
+
+
+def read_pairs(piece: Piece, options: ReadOptions, notes: Notes, *, lacks_images: bool) -> pa.Table:
+    """The columns of `Samples`, and `item`: the sample's number in the piece.
+
+    `lacks_images` says that this is a table of captions alone, in a pool that has images.
+    """
+    samples = piece.read(options, notes)
+    pairs = _one_row_per_caption(samples)
+    captions, reasons = one_array(pairs["caption"]), pairs["reason"].to_numpy().copy()
+
+    def drop(rows: Array, reason: Reason) -> None:
+        reasons[rows & (reasons == Reason.NONE)] = reason
+
+    too_long = np.diff(string_buffers(captions)[1]) > limits.CAPTION_BYTES
+    for key in pairs["key"].filter(too_long).to_pylist():
+        limit = limits.show(limits.CAPTION_BYTES)
+        problem = f"sample {quote(key)}: its caption is over the limit of {limit}"
+        notes.damage(piece.file.url, f"{piece.file.url}, {problem}.")
+    if too_long.any():
+        reasons[too_long] = Reason.DAMAGED
+        captions = pc.if_else(too_long, None, captions)
+    drop(np.array(lacks_images), Reason.NO_IMAGE)
+    is_blank = pc.or_(pc.equal(captions, ""), pc.utf8_is_space(captions)).fill_null(True)
+    drop(is_blank.to_numpy(zero_copy_only=False), Reason.EMPTY_CAPTION)
+    if options.where and len(pairs):
+        drop(~_satisfies(options.where, pairs, samples, piece.file.url, notes), Reason.WHERE)
+    others = pairs.drop_columns(["caption", "reason"])
+    return others.append_column("caption", captions).append_column("reason", pa.array(reasons))
+
+
+def _one_row_per_caption(samples: Samples) -> pa.Table:
+    table = samples.table.append_column("item", pa.array(np.arange(len(samples.table))))
+    if samples.is_sample is not None and not samples.is_sample.all():
+        table = table.filter(samples.is_sample)
+    lists = one_array(table["caption"])
+    if not pa.types.is_large_list(lists.type):
+        return table
+    # An empty list still counts as a pair, with no caption.
+    bounds = lists.offsets.to_numpy()
+    lengths = np.diff(bounds)
+    repeats = np.maximum(lengths, 1)
+    owners = np.repeat(np.arange(len(table)), repeats)
+    places = bounds[owners] + np.arange(len(owners)) - (np.cumsum(repeats) - repeats)[owners]
+    captions = lists.values.take(pa.array(places, mask=lengths[owners] == 0))
+    others = table.drop_columns("caption")
+    others = others.take(owners) if len(owners) > len(table) else others
+    return others.append_column("caption", captions)
+
+
+def _satisfies(condition: str, pairs: pa.Table, samples: Samples, url: str, notes: Notes) -> Array:
+    def find(name: str) -> pl.Series:
+        column = None if name == "caption" else samples.metadata.find(name)
+        series = (
+            None if column is None else where.as_series(column).gather(pairs["item"].to_numpy())
+        )
+        if name in ("caption", "key") and (series is None or series.dtype == pl.Null):
+            series = pl.Series(pairs[name])
+        if series is None:
+            raise InputError(f"{url}: it has no column {quote(name)}, which --where needs.")
+        if series.dtype != pl.Null or not isinstance(column, list):
+            notes.where_fields.add(name)
+        return series
+
+    return where.holds(condition, find, len(pairs), url)

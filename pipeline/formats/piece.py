@@ -1,0 +1,176 @@
+"""The unit of reading: a piece of one pool file, and what any format makes of it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from typing import IO, Any, Protocol, TypeAlias
+
+import pyarrow as pa
+
+from equipoise.pipeline.compiled import Array
+from equipoise.pipeline.errors import DamagedFileError, InputError
+from equipoise.pipeline.formats import storage
+from equipoise.pipeline.formats.storage import FileInfo
+
+# The most that one task should take on. A piece's cost is its largest share of any of these.
+TASK_BYTES = 512 << 20
+TASK_TEXT_BYTES = 128 << 20
+TASK_ROWS = 1 << 20
+TASK_FILES = 256
+# Large files are cut into pieces of this cost, which are then packed into partitions.
+GRAIN = 1 / 16
+
+MEMBERS = pa.large_list(
+    pa.struct([("extension", pa.large_string()), ("offset", pa.int64()), ("size", pa.int64())])
+)
+_LOSSES_NAMED_PER_FILE = 20
+_FIELDS_KEPT = 500
+
+Column: TypeAlias = pa.Array | list[Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """The options of `curate` that decide what a pool's files hold."""
+
+    caption: str | None = None
+    image: str | None = None
+    image_root: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    quotes: str = "auto"
+    header: bool | None = None
+    where: str | None = None
+    skip_bad: bool = False
+    hash_images: bool = False
+    needs_captions: bool = True
+    # Where text tables that are compressed, or not UTF-8, get a plain copy that can be split.
+    copies: str = ""
+    working_folder: str = ""
+
+
+@dataclass
+class Notes:
+    """What a reader has to say besides the pairs."""
+
+    skip_bad: bool = False
+    warnings: list[str] = field(default_factory=list)
+    caption_fields: set[str] = field(default_factory=set)
+    where_fields: set[str] = field(default_factory=set)
+    fields: set[str] = field(default_factory=set)
+    losses: dict[str, list[str]] = field(default_factory=dict)
+
+    def damage(self, source: str, problem: str) -> None:
+        """Stop the job, or under --skip-bad record the loss."""
+        if not self.skip_bad:
+            raise InputError(
+                f"{problem} Repair it, or pass --skip-bad to go on and count the loss."
+            )
+        problems = self.losses.setdefault(source, [])
+        if len(problems) < _LOSSES_NAMED_PER_FILE:
+            problems.append(problem)
+        elif len(problems) == _LOSSES_NAMED_PER_FILE:
+            problems.append(f"{source}: more damage follows; see `damaged` in report/samples.")
+
+    def merge(self, stored: dict[str, Any]) -> None:
+        """Add another task's notes, as `as_json` gave them."""
+        self.warnings += stored["warnings"]
+        self.caption_fields.update(stored["caption_fields"])
+        self.where_fields.update(stored["where_fields"])
+        self.fields.update(stored["fields"][: max(0, _FIELDS_KEPT - len(self.fields))])
+        for source, problems in stored["losses"].items():
+            self.losses.setdefault(source, []).extend(problems)
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "warnings": list(dict.fromkeys(self.warnings)),
+            "caption_fields": sorted(self.caption_fields),
+            "where_fields": sorted(self.where_fields),
+            "fields": sorted(self.fields)[:_FIELDS_KEPT],
+            "losses": self.losses,
+        }
+
+
+class Metadata(Protocol):
+    """Values by field name, one for each sample of a piece."""
+
+    def find(self, name: str) -> Column | None: ...
+
+
+@dataclass
+class Samples:
+    """A piece, read. `table` has `key`, `caption` (text or a list of it) and `reason`, and may
+    have `uid`, `image_hash`, and whatever the piece's own `unpack` needs."""
+
+    table: pa.Table
+    metadata: Metadata
+    # False for rows that are not samples at all, like the record of a download that failed.
+    is_sample: Array | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Piece(ABC):
+    file: FileInfo
+    cost: float
+
+    @abstractmethod
+    def read(self, options: ReadOptions, notes: Notes) -> Samples:
+        """Captions and metadata. Image bytes are read only to hash them."""
+
+    @abstractmethod
+    def unpack(self, samples: pa.Table, options: ReadOptions, scratch: IO[bytes]) -> pa.Array:
+        """Append these samples' members to `scratch`, and return where they lie, as `MEMBERS`."""
+
+    @property
+    def has_images(self) -> bool:
+        return True
+
+    def in_place(self) -> bool:
+        """Whether shards can be copied straight from the file, so that nothing need be unpacked."""
+        return False
+
+    def unchanged(self) -> AbstractContextManager[None]:
+        """Guards a block that reads the piece."""
+        return noticing_change(self.file)
+
+
+@contextmanager
+def noticing_change(*files: FileInfo) -> Iterator[None]:
+    """Refuses what the block read, or failed to read, if a file is no longer as it was listed."""
+    try:
+        yield
+    finally:
+        for file in files:
+            if storage.stat(file.url) != file:
+                raise changed(file.url)
+
+
+def changed(url: str) -> InputError:
+    return InputError(
+        f"{url} changed or vanished after the job listed it. "
+        "Run again with --overwrite to curate the pool as it is now."
+    )
+
+
+def damaged(url: str, problem: object) -> DamagedFileError:
+    return DamagedFileError(f"{url}: {str(problem).rstrip('.')}.")
+
+
+def append_members(samples: Iterable[dict[str, bytes]], scratch: IO[bytes]) -> pa.Array:
+    """Write out samples given as extension → content, and return where their members lie."""
+    placed: list[list[tuple[str, int, int]]] = []
+    for members in samples:
+        placed.append([])
+        for extension, content in sorted(members.items()):
+            placed[-1].append((extension, scratch.tell(), len(content)))
+            scratch.write(content)
+    return pa.array(placed, MEMBERS)
+
+
+def with_offsets(members: pa.Array, offsets: Array) -> pa.Array:
+    """The same `MEMBERS`, lying elsewhere."""
+    extensions, _, sizes = members.values.flatten()
+    fields = [extensions, pa.array(offsets), sizes]
+    moved = pa.StructArray.from_arrays(fields, fields=list(MEMBERS.value_type))
+    return pa.LargeListArray.from_arrays(members.offsets, moved)

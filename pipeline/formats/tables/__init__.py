@@ -1,0 +1,1 @@
+"""Pools whose samples are rows: Parquet, delimited text and JSON Lines."""

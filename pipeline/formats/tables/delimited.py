@@ -1,0 +1,169 @@
+"""CSV, TSV and their kin, as pieces of a pool."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from equipoise.pipeline.compiled import Array
+from equipoise.pipeline.errors import InputError, quote
+from equipoise.pipeline.formats import documents
+from equipoise.pipeline.formats.piece import (
+    Notes,
+    Piece,
+    ReadOptions,
+    damaged,
+)
+from equipoise.pipeline.formats.storage import FileInfo
+from equipoise.pipeline.formats.tables import records
+from equipoise.pipeline.formats.tables.columns import PATH_NAMES, choose_columns, list_names
+from equipoise.pipeline.formats.tables.dialect import Dialect, is_mostly_text, sniff
+from equipoise.pipeline.formats.tables.plain import PlainText, plain_text, read_range
+from equipoise.pipeline.formats.tables.records import Records, Syntax
+from equipoise.pipeline.formats.tables.rows import Rows, TablePiece
+from equipoise.pipeline.formats.tables.survey import settle_quoting
+
+_SNIFFED_BYTES = 1 << 18
+
+
+@dataclass(frozen=True, kw_only=True)
+class DelimitedPiece(TablePiece):
+    copy: str | None
+    start: int
+    end: int
+    first_line: int
+    syntax: Syntax
+    names: list[str]
+
+    def rows(self, options: ReadOptions) -> Rows:
+        text = read_range(self.file, self.copy, self.start, self.end, options)
+        split = records.split(text, self.syntax, first_line=self.first_line)
+        return _DelimitedRows(self.file.url, self.names, split)
+
+
+class _DelimitedRows(Rows):
+    def __init__(self, url: str, names: list[str], split: Records) -> None:
+        super().__init__(url, [name for name in names if name], len(split))
+        self._positions = {name: position for position, name in enumerate(names)}
+        self._split = split
+        for row in np.flatnonzero(split.misfits(*_widths(names))).tolist():
+            self.broken[row] = (
+                f"{split.widths[row]} fields where the table has {len(names)}, in "
+                f"{quote(' | '.join(split.cells(row)))}. A separator or line break in a field "
+                "needs quotes"
+            )
+
+    def column(self, name: str) -> pa.Array:
+        return self._split.column(self._positions[name])
+
+    def place(self, row: int) -> str:
+        return f"{self.url}, line {self._split.lines[row]:,}"
+
+    def documents(self, rows: Array) -> Iterator[dict[str, Any]]:
+        for row in rows.tolist():
+            cells = self._split.cells(row)
+            yield {name: cells[self._positions[name]] for name in self.names}
+
+
+def _widths(names: list[str]) -> tuple[int, int]:
+    """The least and most fields of a row: spreadsheets add nameless empty columns at the end."""
+    return max(position + 1 for position, name in enumerate(names) if name), len(names)
+
+
+def delimited_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list[Piece]:
+    with plain_text(file, options, notes) as plain:
+        dialect = _dialect(plain, file.url, options)
+        if dialect is None:
+            return []
+        names, options = _column_names(dialect, file.url, options)
+        if dialect.rows_above:
+            notes.warnings.append(
+                f"{file.url}: the lines above the header on line {dialect.top_end[1] - 1} were "
+                "taken as a title. If they are data, pass --no-header."
+            )
+        start, line = dialect.top_end if dialect.has_header else dialect.top_start
+        survey = settle_quoting(
+            plain,
+            file.url,
+            dialect.syntax,
+            _widths(names),
+            start=start,
+            line=line,
+            quotes=options.quotes,
+        )
+        batches = records.stream(plain.chunks(start, _SNIFFED_BYTES), survey.syntax, line, file.url)
+        first = next(filter(len, batches), None) or records.split(b"", survey.syntax)
+        columns = choose_columns(_DelimitedRows(file.url, names, first), options, notes)
+    return [
+        DelimitedPiece(
+            file=file, columns=columns, copy=plain.copy, syntax=survey.syntax, names=names, **span
+        )
+        for span in survey.spans()
+    ]
+
+
+def _dialect(plain: PlainText, url: str, options: ReadOptions) -> Dialect | None:
+    chunk = next(plain.chunks(), b"")
+    if b"\0\0\0" in chunk[:4096]:
+        raise damaged(url, "this is not a tar, Parquet or text file")
+    known = [options.caption] if options.caption else [*documents.CAPTION_NAMES, *PATH_NAMES, "url"]
+    if options.caption and options.caption.isdecimal():
+        known = [*documents.CAPTION_NAMES]
+    for size in (_SNIFFED_BYTES, len(chunk)):
+        # Cut at a character, not inside one.
+        head = chunk[:size].decode(errors="ignore").encode()
+        final = next(plain.chunks(len(head)), None) is None
+        given: dict[str, Any] = {"separator": options.separator, "header": options.header}
+        if (dialect := sniff(head, known, final=final, **given)) or final:
+            return dialect
+    raise damaged(url, "its first row is over the limit of 16 MiB")
+
+
+def _column_names(
+    dialect: Dialect, url: str, options: ReadOptions
+) -> tuple[list[str], ReadOptions]:
+    """Names for all positions, and options in which a column given by number has its name."""
+    width, number = (
+        len(dialect.top),
+        options.caption if (options.caption or "").isdecimal() else None,
+    )
+    if dialect.has_header is None:
+        wanted = (
+            quote(options.caption) if options.caption and not number else "a usual caption name"
+        )
+        raise InputError(
+            f"{url}: the first row ({list_names(dialect.top)}) does not have {wanted}. If it is a "
+            "header, name the column with --caption; if it is data, pass --no-header."
+        )
+    if dialect.has_header:
+        names = _distinct(dialect.top, url, options)
+        if number and number not in names and 1 <= int(number) <= width:
+            options = replace(options, caption=names[int(number) - 1])
+        return names, options
+    names, rows = [str(position + 1) for position in range(width)], [dialect.top, *dialect.below]
+    used = [at for at in range(width) if any(at < len(row) and row[at] for row in rows)]
+    texts = [names[at] for at in used if is_mostly_text(rows, at)]
+    if options.caption is None and options.needs_captions:
+        if len(texts) != 1:
+            raise InputError(
+                f"{url}: it has no header, and {len(texts)} columns of text. Give the caption's "
+                f"column by number, from --caption 1 to --caption {width}."
+            )
+        options = replace(options, caption=texts[0])
+    return names, options
+
+
+def _distinct(header: list[str], url: str, options: ReadOptions) -> list[str]:
+    names: list[str] = []
+    for position, name in enumerate(header, start=1):
+        if name and name in names:
+            if name.lower() in documents.CAPTION_NAMES and not (options.caption or "").isdecimal():
+                raise InputError(
+                    f"{url}: two columns are called {quote(name)}. Give the caption's by number, "
+                    f"as in --caption {position}."
+                )
+            name = f"{name}_{position}"
+        names.append(name)
+    return names

@@ -1,0 +1,54 @@
+"""Gives a text table as plain UTF-8 that tasks can read by byte range."""
+
+import codecs
+import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from equipoise.pipeline.formats import content, storage, text
+from equipoise.pipeline.formats.piece import Notes, ReadOptions
+from equipoise.pipeline.formats.storage import FileInfo
+
+
+@dataclass(frozen=True)
+class PlainText:
+    """`copy` names the stored UTF-8 copy, where the file itself would not do."""
+
+    descriptor: int
+    copy: str | None
+
+    def chunks(self, offset: int = 0, size: int = storage.TRANSFER_BYTES) -> Iterator[bytes]:
+        while chunk := os.pread(self.descriptor, size, offset):
+            offset += len(chunk)
+            yield chunk
+
+
+@contextmanager
+def plain_text(file: FileInfo, options: ReadOptions, notes: Notes) -> Iterator[PlainText]:
+    with content.local_content(file) as (descriptor, damage):
+        if damage:
+            raise damage
+        source = PlainText(descriptor, None)
+        encoding = text.detect_encoding(source.chunks, file.url, options.encoding)
+        notes.warnings += text.guess_warning(file.url, encoding, options.encoding)
+        head = next(source.chunks(), b"")
+        has_mark = head.startswith(codecs.BOM_UTF8)
+        if encoding == "utf-8" and not has_mark and not content.is_gzip(file):
+            yield source
+            return
+        name = hashlib.sha256(file.url.encode(errors="replace")).hexdigest()[:16] + ".utf8"
+        with storage.scratch_file() as scratch:
+            scratch.writelines(text.utf8_chunks(source.chunks(), encoding, file.url))
+            scratch.flush()
+            converted = PlainText(scratch.fileno(), name)
+            with storage.atomic_writer(f"{options.copies}/{name}") as stored:
+                stored.writelines(converted.chunks())
+            yield converted
+
+
+def read_range(
+    file: FileInfo, copy: str | None, start: int, end: int, options: ReadOptions
+) -> bytes:
+    return storage.read_bytes(f"{options.copies}/{copy}" if copy else file.url, start, end)

@@ -1,0 +1,91 @@
+"""What each rule makes of each character, as flat tables for the kernels."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import regex
+
+from equipoise.pipeline.compiled import Array, offsets_of, readonly
+
+WORDS, METACLIP, SUBSTRING = range(3)
+RULES = {"words": WORDS, "metaclip": METACLIP, "substring": SUBSTRING}
+
+# Kinds of character. LETTER and RUN join into one token, which the shared bit tests at once.
+SPACE, SINGLE, RUN, LETTER = range(4)
+JOINS = 2
+METACLIP_PUNCTUATION = ",.;:?!`"
+CODE_POINTS = 0x110000
+# No character past this one has a case.
+REWRITTEN_BELOW = 0x20000
+
+_UNSPACED = (
+    r"\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}"
+    # Length, voicing and repeat marks, which Unicode files under no one script.
+    "\u3006\u3031-\u3035\u3099\u309a\u30fc\uff70\uff9e\uff9f"
+)
+
+
+class Alphabet(NamedTuple):
+    rule: int
+    ignore_case: bool
+    # By code point under `words`, by byte under `metaclip`.
+    kinds: Array
+    # Code point c becomes `rewrites[rewrite_offsets[r - 1]:rewrite_offsets[r]]`, where
+    # `r = rewrite_of[c]`; r = 0 leaves it as it is.
+    rewrite_of: Array
+    rewrite_offsets: Array
+    rewrites: Array
+
+
+@cache
+def alphabet(rule: str, ignore_case: bool, *, for_keywords: bool = False) -> Alphabet:
+    rewritten = _case_folds() if ignore_case else {}
+    if rule == "words":
+        kinds, rewritten = _word_kinds(), {**rewritten, "’": "'"}
+    else:
+        kinds = np.full(256, RUN, np.uint8)
+        # MetaCLIP spaces out captions only, which is why `St. Louis` can never match.
+        kinds[list(b" " if for_keywords else b" \t\r\n")] = SPACE
+        kinds[list(b"" if for_keywords else METACLIP_PUNCTUATION.encode())] = SINGLE
+    rewrite_of = np.zeros(REWRITTEN_BELOW if rewritten else 0, np.uint16)
+    rewrite_of[[ord(character) for character in rewritten]] = np.arange(1, len(rewritten) + 1)
+    encoded = [text.encode() for text in rewritten.values()]
+    offsets = offsets_of(np.array([len(text) for text in encoded], np.int64))
+    tables = (kinds, rewrite_of, offsets, np.frombuffer(b"".join(encoded), np.uint8))
+    return Alphabet(RULES[rule], ignore_case, *map(readonly, tables))
+
+
+@cache
+def changed_by_nfc() -> Array:
+    """By code point: whether text that holds it might not be in NFC."""
+    table = np.zeros(REWRITTEN_BELOW + 0x10000, np.bool_)
+    _mark(table, r"[\p{NFC_QC=N}\p{NFC_QC=M}\P{ccc=0}]", True)
+    return readonly(table)
+
+
+@cache
+def _word_kinds() -> Array:
+    kinds = np.full(CODE_POINTS, SINGLE, np.uint8)
+    # Planes 2 and 3 hold only Han. Above them, only the variation selectors are not SINGLE.
+    lower_planes = kinds[:0x20000]
+    _mark(lower_planes, r"[\p{N}\p{M}]", RUN)
+    _mark(lower_planes, r"\p{L}", LETTER)
+    _mark(lower_planes, f"[{_UNSPACED}]", SINGLE)
+    _mark(lower_planes, r"\p{White_Space}", SPACE)
+    kinds[0xE0100:0xE01F0] = RUN
+    return kinds
+
+
+def _case_folds() -> dict[str, str]:
+    cased = regex.findall(r"\p{Cased}", _first_characters(REWRITTEN_BELOW))
+    return {each: each.casefold() for each in cased if each.casefold() != each}
+
+
+def _first_characters(count: int) -> str:
+    return np.arange(count, dtype="<u4").tobytes().decode("utf-32-le", "surrogatepass")
+
+
+def _mark(table: Array, characters: str, value: int) -> None:
+    for run in regex.finditer(characters + "+", _first_characters(len(table))):
+        table[run.start() : run.end()] = value

@@ -1,0 +1,128 @@
+"""The keyword index: flat arrays, so that all workers of a node share one copy."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from equipoise.pipeline import limits
+from equipoise.pipeline.compiled import Array, one_array, readonly, string_buffers
+from equipoise.pipeline.errors import InputError, quote
+from equipoise.pipeline.matching import trie
+from equipoise.pipeline.matching.alphabet import RULES, Alphabet, alphabet, changed_by_nfc
+from equipoise.pipeline.matching.search import search
+from equipoise.pipeline.matching.tokens import new_batch, rows_holding
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+
+class KeywordIndex:
+    """Finds every keyword in each caption, under the rule `words`, `metaclip` or `substring`.
+
+    Column j of a result is `keywords[j]`, as given. An empty keyword matches nothing.
+    """
+
+    def __init__(
+        self, keywords: Iterable[str], rule: str = "words", ignore_case: bool = False
+    ) -> None:
+        if rule not in RULES:
+            raise InputError(f"rule must be one of {', '.join(RULES)}, not {quote(rule)}.")
+        self.rule = rule
+        self.ignore_case = ignore_case = bool(ignore_case)
+        self._alphabet = alphabet(rule, ignore_case)
+        self._unstable = changed_by_nfc() if rule == "words" else None
+        texts = _as_strings(keywords, "keywords")
+        _check_limits(texts)
+        self._trie = _build(alphabet(rule, ignore_case, for_keywords=True), *self._buffers(texts))
+
+    def __len__(self) -> int:
+        return len(self._trie.twins) - 1
+
+    def match(self, captions: Any) -> "csr_matrix":
+        """A 0/1 matrix of captions × keywords, from Arrow strings or any sequence of `str`.
+
+        A null caption matches nothing. Within a row, keywords are in the caption's order.
+        """
+        from scipy.sparse import csr_matrix
+
+        indptr, indices = self._rows(captions)
+        ones = np.ones(len(indices), np.int32)
+        return csr_matrix((ones, indices, indptr), shape=(len(indptr) - 1, len(self)))
+
+    def _rows(self, captions: Any) -> tuple[Array, Array]:
+        data, offsets = self._buffers(_as_strings(captions, "captions"))
+        # Unpickling may have made the tables writable, for which the kernel is not compiled.
+        rule, ignore_case, *letters = self._alphabet
+        tables = Alphabet(rule, ignore_case, *map(readonly, letters)), _readonly(self._trie)
+        batch = new_batch(offsets)
+        indptr = np.zeros(len(offsets), np.int64)
+        last_seen = np.zeros(len(self) + 1, np.int32)
+        # Room for a match every four bytes, and for one caption that matches every keyword.
+        indices = np.empty((offsets[-1] - offsets[0]) // 4 + len(last_seen), np.int32)
+        row = 0
+        while True:
+            row = search(*tables, data, offsets, batch, row, indptr, indices, last_seen)
+            if row == len(indptr) - 1:
+                return indptr, indices[: indptr[-1]]
+            indices = np.concatenate([indices, np.empty_like(indices)])
+
+    def _buffers(self, texts: pa.Array) -> tuple[Array, Array]:
+        if self._unstable is not None:
+            suspects = rows_holding(*string_buffers(texts), readonly(self._unstable))
+            if suspects.any():
+                composed = pl.Series(texts.filter(suspects)).str.normalize("NFC").to_arrow()
+                texts = pc.replace_with_mask(texts, suspects, composed.cast(texts.type))
+        return string_buffers(texts)
+
+
+def match_rows(index: KeywordIndex, captions: pa.Array) -> tuple[Array, Array]:
+    """The `indptr` and `indices` of `index.match(captions)`, without importing SciPy."""
+    return index._rows(captions)
+
+
+def _as_strings(values: Any, name: str) -> pa.Array:
+    if isinstance(values, str | bytes):
+        raise InputError(f"{name} must be a sequence of strings, not a single string.")
+    try:
+        if isinstance(values, pl.Series):
+            values = values.to_arrow()
+        if not isinstance(values, pa.Array | pa.ChunkedArray):
+            values = pa.array(values, pa.large_string(), from_pandas=True)
+        strings = one_array(values.cast(pa.large_string()))
+    except (pa.ArrowException, UnicodeError) as error:
+        raise InputError(f"{name} must be valid text: {error}") from error
+    return strings.fill_null("") if strings.null_count else strings
+
+
+def _check_limits(keywords: pa.Array) -> None:
+    if len(keywords) > limits.KEYWORDS:
+        raise InputError(f"{len(keywords):,} keywords are over the limit of {limits.KEYWORDS:,}.")
+    sizes = np.diff(string_buffers(keywords)[1])
+    if sizes.max(initial=0) > limits.KEYWORD_BYTES:
+        longest = quote(keywords[int(sizes.argmax())].as_py())
+        raise InputError(f"The keyword {longest} is over {limits.KEYWORD_BYTES:,} bytes long.")
+
+
+def _readonly(tables: trie.Trie) -> trie.Trie:
+    return trie.Trie(*map(readonly, tables))
+
+
+def _build(letters: Alphabet, data: Array, offsets: Array) -> trie.Trie:
+    batch = new_batch(offsets)
+    tokens = trie.count_tokens(letters, data, offsets, batch)
+    words, edges = int(tokens.sum()), int(np.maximum(tokens - 1, 0).sum())
+    if letters.rule == RULES["substring"]:
+        words = 256
+    # At most half full, so probes are short and always end.
+    tables = trie.Trie(
+        words=np.zeros((2 * words + 1, 3), np.int64),
+        spellings=np.empty(3 * (offsets[-1] - offsets[0]), np.uint8),
+        edges=np.zeros((2 * edges + 1, 2), np.int64),
+        twins=np.zeros(len(offsets), np.int32),
+    )
+    spelled = trie.insert(letters, data, offsets, batch, tables)
+    return tables._replace(spellings=tables.spellings[:spelled].copy())

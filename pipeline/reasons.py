@@ -1,0 +1,55 @@
+"""Why a pair that was read is not in the output. The first reason that applies is the one given."""
+
+from collections.abc import Iterable
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+
+class Reason(IntEnum):
+    """The numbers are stored in run folders, so they never change."""
+
+    NONE = 0
+    DAMAGED = 1
+    NO_IMAGE = 2
+    NO_CAPTION = 3
+    EMPTY_CAPTION = 4
+    WHERE = 5
+    EXCLUDED = 6
+    DUPLICATE = 7
+    NO_MATCH = 8
+    ZERO_WEIGHT = 9
+    NOT_SAMPLED = 10
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+
+MEANINGS = {
+    "damaged": "it could not be read, and --skip-bad passed over it",
+    "no_image": "it has no image",
+    "no_caption": "it has no caption member or field",
+    "empty_caption": "its caption is blank, null or NaN",
+    "where": "its metadata does not satisfy --where",
+    "excluded": "its image is in an --exclude set",
+    "duplicate": "an earlier pair is the same under --dedup",
+    "no_match": "its caption matches no keyword",
+    "zero_weight": "the target gives none of its keywords any weight",
+    "not_sampled": "it was eligible, and the sampler drew no copy of it",
+}
+
+
+def count_reasons(codes: Any) -> list[int]:
+    return list(np.bincount(codes, minlength=len(Reason)).tolist())
+
+
+def by_label(counts: Iterable[int]) -> dict[str, int]:
+    """The reasons that dropped any pair."""
+    pairs = zip(Reason, counts, strict=True)
+    return {reason.label: int(count) for reason, count in pairs if reason and count}
+
+
+def describe_counts(counts: Iterable[int]) -> str:
+    return ", ".join(f"{count:,} dropped as {label}" for label, count in by_label(counts).items())

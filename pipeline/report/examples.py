@@ -1,0 +1,153 @@
+"""A few real captions and pictures, to set beside the report's numbers."""
+
+import base64
+import io
+import os
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from equipoise.pipeline.compiled import Array
+from equipoise.pipeline.formats import images, storage
+from equipoise.pipeline.formats.piece import ReadOptions
+from equipoise.pipeline.reasons import Reason
+from equipoise.pipeline.runtime.engine import Engine
+from equipoise.pipeline.stages.joint import Blocks
+from equipoise.pipeline.stages.parcels import locate_members
+from equipoise.pipeline.stages.plan import Partition, Plan
+from equipoise.pipeline.stages.sample import Drawn, read_draw
+from equipoise.pipeline.stages.scan import Scan
+from equipoise.pipeline.stages.stage import Stage, random_stream
+
+_KEYWORDS_SHOWN = 12
+# Below this count, a keyword's change is mostly the luck of the draw.
+_TELLING_COUNT = 5
+_CAPTIONS_PER_KEYWORD = 2
+_CAPTION_CHARACTERS = 200
+_PICTURES = 12
+_THUMBNAIL_PIXELS = (160, 160)
+_LARGEST_DECODED_PIXELS = 50_000_000
+
+
+@dataclass(frozen=True)
+class Picture:
+    key: str
+    caption: str
+    copies: int
+    dropped: str | None
+    jpeg_base64: str
+
+
+def most_changed(
+    engine: Engine, keywords: pl.DataFrame, scan: Scan, blocks: Blocks
+) -> dict[str, list[dict[str, Any]]]:
+    """The keywords whose share fell and rose most, each with some of its captions."""
+    seen = keywords.with_row_index("id").filter(pl.col("count") > 0)
+    telling = seen.filter(pl.col("count") >= _TELLING_COUNT)
+    seen = telling if len(telling) >= 2 * _KEYWORDS_SHOWN else seen
+    seen = seen.with_columns(factor=pl.col("curated") / pl.col("observed"))
+    # Ranking losses by ratio would list rare keywords that the draw happened to miss.
+    thinned = seen.filter(pl.col("factor") < 1).sort(pl.col("curated") - pl.col("observed"), "id")
+    boosted = seen.filter(pl.col("factor") > 1).sort(-pl.col("factor"), "id")
+    chosen = {
+        "thinned": thinned.head(_KEYWORDS_SHOWN).to_dicts(),
+        "boosted": boosted.head(_KEYWORDS_SHOWN).to_dicts(),
+    }
+    captions: dict[int, list[str]] = {row["id"]: [] for rows in chosen.values() for row in rows}
+    # Waves that double in size stop soon for common keywords, and still find rare ones.
+    start, width = 0, 2
+    while start < blocks.count and (wanted := [id for id, found in captions.items() if not found]):
+        wave = range(start, min(start + width, blocks.count))
+        for found in engine.map("examples", _captions_of, wave, scan, blocks, np.array(wanted)):
+            for id, caption in found:
+                captions[id] = [*captions[id], caption][:_CAPTIONS_PER_KEYWORD]
+        start, width = wave.stop, 2 * width
+    return {
+        name: [{**row, "captions": captions[row["id"]]} for row in rows]
+        for name, rows in chosen.items()
+    }
+
+
+def _captions_of(number: int, scan: Scan, blocks: Blocks, wanted: Array) -> list[tuple[int, str]]:
+    block = blocks.read(number)[0]
+    is_wanted = np.zeros(block.keywords, np.bool_)
+    is_wanted[wanted] = True
+    entries = np.flatnonzero(is_wanted[block.indices])
+    ids = block.indices[entries]
+    chosen = np.concatenate([_spread(entries[ids == id], _CAPTIONS_PER_KEYWORD) for id in wanted])
+    if not len(chosen):
+        return []
+    rows = np.searchsorted(block.indptr, chosen, "right") - 1
+    captions = scan.read(number, ["caption"])["caption"].take(rows).to_pylist()
+    return list(zip(block.indices[chosen].tolist(), map(_shortened, captions), strict=True))
+
+
+def _spread(items: Array, count: int) -> Array:
+    return items[len(items) // (2 * count) :: max(1, len(items) // count)][:count]
+
+
+def _shortened(caption: str | None) -> str:
+    caption = caption or ""
+    return caption[:_CAPTION_CHARACTERS] + "…" * (len(caption) > _CAPTION_CHARACTERS)
+
+
+def pictures(engine: Engine, plan: Plan, scan: Scan, drawn: Drawn, seed: int) -> list[Picture]:
+    """From one piece of the pool only, since a remote one must be fetched whole."""
+    if not plan.has_images:
+        return []
+    number = int(drawn.copies.argmax())
+    shared = (plan.partitions[number], plan.options, scan, drawn.stage, seed)
+    return engine.map("pictures", _pictures, [number], *shared)[0]
+
+
+def _pictures(
+    number: int, pieces: Partition, options: ReadOptions, scan: Scan, drawn: Stage, seed: int
+) -> list[Picture]:
+    pairs, (copies, reasons) = scan.read(number), read_draw(drawn, number)
+    piece_of, items = pairs["piece"].to_numpy(), pairs["item"].to_numpy()
+    usable = (piece_of == piece_of[copies.argmax()]) & ~np.isin(
+        reasons, [Reason.DAMAGED, Reason.NO_IMAGE]
+    )
+    rows = random_stream(seed, "pictures").permutation(np.flatnonzero(usable))
+    rows = rows[np.sort(np.unique(items[rows], return_index=True)[1])]
+    # Taking each reason in turn shows the rare ones too.
+    turn = pl.Series(reasons[rows]).to_frame("reason").select(pl.int_range(pl.len()).over("reason"))
+    rows = rows[np.argsort(turn.to_series().to_numpy(), kind="stable")]
+    rows = np.sort(
+        np.concatenate([rows[copies[rows] > 0][:_PICTURES], rows[copies[rows] == 0][:_PICTURES]])
+    )
+    chosen, found = pairs.take(rows), []
+    with storage.scratch_file() as scratch:
+        located = locate_members(pieces, chosen, options, scratch).to_pylist()
+        for row, pair, sample in zip(rows, chosen.to_pylist(), located, strict=True):
+            image = next(
+                each for each in sample["members"] if each["extension"] in images.EXTENSIONS
+            )
+            start, size = image["offset"], image["size"]
+            if sample["url"]:
+                content = storage.read_bytes(os.fsdecode(sample["url"]), start, start + size)
+            else:
+                content = os.pread(scratch.fileno(), size, start)
+            if thumbnail := _thumbnail(content):
+                dropped = Reason(reasons[row]).label if reasons[row] else None
+                texts = _shortened(pair["key"]), _shortened(pair["caption"])
+                found.append(Picture(*texts, int(copies[row]), dropped, thumbnail))
+    return found
+
+
+def _thumbnail(content: bytes) -> str | None:
+    from PIL import Image
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            image = Image.open(io.BytesIO(content), formats=["JPEG", "PNG", "WEBP", "GIF", "BMP"])
+            if image.width * image.height > _LARGEST_DECODED_PIXELS:
+                return None
+            image.thumbnail(_THUMBNAIL_PIXELS)
+            image.convert("RGB").save(encoded := io.BytesIO(), "JPEG", quality=70)
+    except Exception:  # Decoders raise all kinds, and a picture that will not show is no failure.
+        return None
+    return base64.b64encode(encoded.getvalue()).decode()

@@ -1,0 +1,93 @@
+"""`report.html`: one offline page. The template escapes every value but our own charts."""
+
+import base64
+import hashlib
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import orjson
+import polars as pl
+
+from equipoise.pipeline.config import CurateConfig
+from equipoise.pipeline.options import declarations
+from equipoise.pipeline.reasons import MEANINGS
+from equipoise.pipeline.report.examples import Picture
+
+_FOLDER = Path(__file__).parent
+# The searchable table's share of a page that must stay under 5 MB.
+_TABLE_BYTES = 3_500_000
+_LOSSES_SHOWN = 50
+_OPTION_CHARACTERS = 400
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_FOLDER), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters["whole"] = "{:,.0f}".format
+    return environment.get_template("page.html")
+
+
+def render_page(
+    config: CurateConfig,
+    summary: dict[str, Any],
+    keywords: pl.DataFrame,
+    rounds: pl.DataFrame,
+    losses: pl.DataFrame,
+    changed: dict[str, list[dict[str, Any]]],
+    pictures: list[Picture],
+) -> str:
+    from equipoise.pipeline.report.charts import report_charts
+
+    script = (_FOLDER / "table.js").read_text(encoding="utf-8")
+    table = _searchable(keywords)
+    return _template().render(
+        **summary,
+        method=config.method,
+        options=_given_options(config),
+        meanings=MEANINGS,
+        charts=report_charts(summary, keywords, rounds),
+        changed=changed,
+        kept=[picture for picture in pictures if picture.copies],
+        dropped=[picture for picture in pictures if not picture.copies],
+        losses=losses.head(_LOSSES_SHOWN).to_dicts(),
+        losses_left_out=max(0, len(losses) - _LOSSES_SHOWN),
+        table_rows=len(table),
+        # Inside a script element, only `<` could end the data early.
+        table_json=orjson.dumps(table.to_dict(as_series=False)).decode().replace("<", "\\u003c"),
+        style=(_FOLDER / "page.css").read_text(encoding="utf-8"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+
+
+def _given_options(config: CurateConfig) -> list[tuple[str, str]]:
+    values = config.as_json(operational=False)
+    given = [
+        each
+        for each in declarations(CurateConfig)
+        if each.name in values and getattr(config, each.name) != each.default
+    ]
+    return [
+        (
+            each.label,
+            (" ".join(values[each.name]) if each.repeated else str(values[each.name]))[
+                :_OPTION_CHARACTERS
+            ],
+        )
+        for each in given
+    ]
+
+
+def _searchable(keywords: pl.DataFrame) -> pl.DataFrame:
+    """The commonest keywords that fit. The target is in matches, on the pool's scale."""
+    target = (pl.col("target") * pl.col("count").sum()).round_sig_figs(3)
+    table = keywords.select("keyword", "count", target, "curated_count").filter(pl.col("count") > 0)
+    table = table.sort("count", descending=True, maintain_order=True)
+    escapes = pl.col("keyword").str.count_matches(r'[<"\\\x00-\x1f]')
+    digits = sum(pl.col(name).cast(pl.String).str.len_bytes() for name in table.columns[1:])
+    size = pl.col("keyword").str.len_bytes() + 5 * escapes + digits + 6
+    return table.filter(size.cum_sum() <= _TABLE_BYTES)

@@ -1,0 +1,146 @@
+"""The figures and warnings that say what a curation did."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from equipoise.pipeline.balancing.step import total_variation
+from equipoise.pipeline.config import CurateConfig, default_rounds
+from equipoise.pipeline.errors import quote
+from equipoise.pipeline.formats.piece import Notes
+from equipoise.pipeline.inputs import Inputs
+from equipoise.pipeline.stages.balance import Balanced
+from equipoise.pipeline.stages.sample import Drawn
+
+_WARNINGS_KEPT = 20
+_FEW_PAIRS = 0.01
+_DOMINANT_SHARE = 0.2
+_SMALL_EFFECTIVE_SHARE = 0.1
+
+
+def keyword_table(keywords: pl.Series, balanced: Balanced, drawn: Drawn) -> pl.DataFrame:
+    marginal = balanced.solution.balanced
+    return pl.DataFrame(
+        {
+            "keyword": keywords,
+            "count": balanced.census.counts.astype(np.int64),
+            "observed": balanced.census.observed,
+            "target": balanced.solution.target,
+            "balanced": pl.repeat(None, len(keywords), dtype=pl.Float64, eager=True)
+            if marginal is None
+            else marginal,
+            "curated_count": drawn.curated_counts,
+            "curated": drawn.curated_counts / drawn.curated_counts.sum(),
+        }
+    )
+
+
+def summarise(
+    config: CurateConfig, inputs: Inputs, balanced: Balanced, drawn: Drawn, notes: Notes
+) -> dict[str, Any]:
+    """The part of `run.json` that describes the outcome."""
+    census, solution = balanced.census, balanced.solution
+    selected, written = sum(drawn.repeats.values()), int(drawn.copies.sum())
+    squares = sum(copies**2 * pairs for copies, pairs in drawn.repeats.items())
+    curated = drawn.curated_counts / drawn.curated_counts.sum()
+    summary: dict[str, Any] = {
+        "counts": {
+            "read": selected + sum(drawn.dropped.values()),
+            "matched": census.pairs,
+            "selected": selected,
+            "written": written,
+            "dropped": drawn.dropped,
+        },
+        "resolved": {
+            "caption": sorted(notes.caption_fields),
+            "threshold": solution.threshold,
+            "rounds": config.rounds or default_rounds(config.method),
+        },
+        "outcome": {
+            "keywords": len(census.counts),
+            "keywords_seen": int(np.count_nonzero(census.counts)),
+            "keywords_curated": int(np.count_nonzero(curated)),
+            "matches": int(census.counts.sum()),
+            "curated_matches": int(drawn.curated_counts.sum()),
+            "pool_distance": solution.steps[0].curated_distance,
+            "expected_distance": solution.steps[-1].curated_distance,
+            "curated_distance": total_variation(curated, solution.target),
+            "effective_size": solution.steps[-1].effective_size,
+            "curated_effective_size": written**2 / squares,
+            "repeats": [list(each) for each in drawn.repeats.items()],
+            "damaged_files": len(notes.losses),
+        },
+    }
+    reading = list(dict.fromkeys(notes.warnings))
+    if len(reading) > _WARNINGS_KEPT:
+        reading[_WARNINGS_KEPT:] = [
+            f"{len(reading) - _WARNINGS_KEPT:,} more warnings are left out."
+        ]
+    summary["warnings"] = (
+        reading + _loss_warnings(summary, notes) + _target_warnings(inputs, balanced)
+    )
+    summary["warnings"] += outcome_warnings(summary["counts"], summary["outcome"], config.method)
+    return summary
+
+
+def _loss_warnings(summary: dict[str, Any], notes: Notes) -> list[str]:
+    warnings, counts = [], summary["counts"]
+    if notes.losses:
+        warnings.append(
+            f"--skip-bad passed over damage in {len(notes.losses):,} of the input files; "
+            "report/losses.parquet says where."
+        )
+    if missing := counts["dropped"].get("no_image"):
+        warnings.append(f"{missing:,} of {counts['read']:,} pairs have no image and were dropped.")
+    return warnings
+
+
+def _target_warnings(inputs: Inputs, balanced: Balanced) -> list[str]:
+    if inputs.target is None:
+        return []
+    unmet = (inputs.target > 0) & (balanced.solution.target == 0)
+    if not unmet.any():
+        return []
+    names = ", ".join(map(quote, inputs.keywords.filter(unmet).head(5)))
+    share = inputs.target[unmet].sum() / inputs.target.sum()
+    return [
+        f"No caption counts toward {unmet.sum():,} of the target's keywords ({names}). "
+        f"Their {share:.1%} of the weight was spread over the others."
+    ]
+
+
+def outcome_warnings(counts: dict[str, Any], outcome: dict[str, Any], method: str) -> list[str]:
+    warnings = []
+    before, after = outcome["pool_distance"], outcome["curated_distance"]
+    if after >= before:
+        if before < 1e-9:
+            advice = "No keyword is over the threshold, so there was nothing to balance."
+        elif outcome["expected_distance"] < before:
+            advice = "The weights do aim nearer; a larger --size or --max-repeats would show it."
+        else:
+            advice = "A kept caption brings all its keywords along."
+            advice += "" if method == "pooled" else " --method pooled allows for that."
+        warnings.append(
+            f"The output is no nearer the target than the pool was (distance {after:.3f}, "
+            f"against {before:.3f}). {advice}"
+        )
+    few = max(1, int(_FEW_PAIRS * counts["selected"]))
+    share = _copies_of_top(outcome["repeats"], few) / counts["written"]
+    effective = outcome["curated_effective_size"]
+    is_lopsided = share >= _DOMINANT_SHARE and share > 5 * few / counts["selected"]
+    if is_lopsided or effective < _SMALL_EFFECTIVE_SHARE * counts["selected"]:
+        warnings.append(
+            f"A few pairs dominate: the {few:,} most repeated make up {share:.0%} of the output, "
+            f"whose {counts['written']:,} samples are worth about {effective:,.0f} distinct ones. "
+            "Set --max-repeats, or raise the threshold."
+        )
+    return warnings
+
+
+def _copies_of_top(repeats: list[list[int]], pairs: int) -> int:
+    total = 0
+    for copies, count in reversed(repeats):
+        total += copies * min(count, pairs)
+        pairs -= min(count, pairs)
+    return total

@@ -1,0 +1,101 @@
+"""A finished run, for reading."""
+
+import io
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from equipoise.pipeline import layout
+from equipoise.pipeline.errors import InputError
+from equipoise.pipeline.formats import arrow, storage
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run folder. `manifest` is its `run.json`; tables are read when asked for."""
+
+    path: str
+    manifest: dict[str, Any] = field(repr=False)
+
+    @property
+    def counts(self) -> dict[str, Any]:
+        """`read`, `matched`, `selected`, `written`, and `dropped` by reason."""
+        return dict(self.manifest["counts"])
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.manifest["options"])
+
+    @property
+    def shards(self) -> list[str]:
+        numbers = range(self.manifest["outputs"]["shards"])
+        return [f"{self.path}/{layout.shard_file(number)}" for number in numbers]
+
+    def keywords(self) -> pl.DataFrame:
+        return self._table(layout.KEYWORDS)
+
+    def rounds(self) -> pl.DataFrame:
+        return self._table(layout.ROUNDS)
+
+    def losses(self) -> pl.DataFrame:
+        """What `--skip-bad` passed over."""
+        return self._table(layout.LOSSES)
+
+    def samples(self) -> pl.LazyFrame:
+        """One row per pair read, in pool order. Lazy, since it is as long as the pool."""
+        numbers = range(self.manifest["outputs"]["samples"])
+        urls = [f"{self.path}/{layout.samples_file(number)}" for number in numbers]
+        if not storage.is_remote(self.path):
+            return pl.scan_parquet(urls, glob=False)
+        import pyarrow.dataset
+
+        # Through fsspec, so that the endpoint and credentials are those that wrote the run.
+        store = storage.filesystem(self.path)
+        paths = [store._strip_protocol(url) for url in urls]
+        return pl.scan_pyarrow_dataset(pyarrow.dataset.dataset(paths, filesystem=store))
+
+    def subset(self) -> NDArray[np.void] | None:
+        """DataComp's array of uids, or None if the samples have none."""
+        if not self.manifest["subset"]:
+            return None
+        raw = storage.read_bytes(f"{self.path}/{layout.SUBSET}")
+        return np.asarray(np.load(io.BytesIO(raw), allow_pickle=False))
+
+    def _table(self, name: str) -> pl.DataFrame:
+        try:
+            return pl.DataFrame(arrow.read_parquet(f"{self.path}/{name}"))
+        except FileNotFoundError:
+            raise InputError(
+                f"{self.path}/{name} is missing. Run its `curate` command again."
+            ) from None
+
+
+def read_manifest(folder: str) -> dict[str, Any] | None:
+    url = f"{folder}/{layout.MANIFEST}"
+    manifest = storage.read_json(url)
+    if manifest is None:
+        return None
+    if not isinstance(manifest, dict) or not isinstance(manifest.get("format_version"), int):
+        raise InputError(f"{url} is not the record of an Equipoise run.")
+    if manifest["format_version"] > layout.FORMAT_VERSION:
+        raise InputError(
+            f"{url} has format version {manifest['format_version']}, and this release reads up to "
+            f"{layout.FORMAT_VERSION}. Upgrade Equipoise."
+        )
+    if not {"counts", "stages", "outputs"} <= manifest.keys():
+        raise InputError(f"{url} is not the record of an Equipoise run.")
+    return manifest
+
+
+def open_run(path: str | os.PathLike[str]) -> Run:
+    """Open a finished run folder, by path or URL."""
+    folder = storage.absolute(path)
+    if manifest := read_manifest(folder):
+        return Run(folder, manifest)
+    if storage.exists(f"{folder}/{layout.JOB}"):
+        raise InputError(f"{folder}: this run is not finished. Its `curate` command resumes it.")
+    raise InputError(f"{folder}: not a run folder; it has no {layout.MANIFEST}.")

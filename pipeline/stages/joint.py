@@ -1,0 +1,76 @@
+"""The sparse joint as stored CSR blocks, one per partition. It is never gathered."""
+
+import io
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from equipoise.pipeline.balancing.block import Block
+from equipoise.pipeline.compiled import Array, one_array
+from equipoise.pipeline.formats import arrow, storage
+from equipoise.pipeline.runtime.engine import Engine, Sums
+from equipoise.pipeline.stages.stage import Stage
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Where the blocks lie. Each is an Arrow file with a row per pair read."""
+
+    stage: Stage
+    count: int
+    keywords: int
+
+    def url(self, number: int) -> str:
+        return self.stage.part(number, "arrow")
+
+    def write(self, number: int, block: Block, reasons: Array) -> None:
+        rows = pa.LargeListArray.from_arrays(block.indptr, block.indices)
+        arrow.write_table(self.url(number), pa.table({"keywords": rows, "reason": reasons}))
+
+    def read(self, number: int) -> tuple[Block, Array]:
+        table = arrow.read_table(self.url(number))
+        if not len(table):
+            return Block(np.zeros(1, np.int64), np.zeros(0, np.int32), self.keywords), np.zeros(
+                0, np.uint8
+            )
+        rows = one_array(table["keywords"])
+        block = Block(rows.offsets.to_numpy(), rows.values.to_numpy(), self.keywords)
+        return block, table["reason"].to_numpy()
+
+
+class StoredJoint:
+    """A pass is one map over the blocks and a tree reduction."""
+
+    def __init__(self, engine: Engine, blocks: Blocks) -> None:
+        self.engine, self.blocks = engine, blocks
+
+    def sum(self, label: str, step: Callable[..., Sums], *shared: Any) -> Sums:
+        return self.engine.sum(
+            label, _on_block, range(self.blocks.count), self.blocks, step, *shared
+        )
+
+
+class ResumableJoint(StoredJoint):
+    """Stores each pass's sums. A method asks for the same passes in the same order every time."""
+
+    def __init__(self, engine: Engine, blocks: Blocks, stage: Stage) -> None:
+        super().__init__(engine, blocks)
+        self._urls = (stage.part(number, "pass.npz") for number in count())
+
+    def sum(self, label: str, step: Callable[..., Sums], *shared: Any) -> Sums:
+        url = next(self._urls)
+        if storage.exists(url):
+            with np.load(io.BytesIO(storage.read_bytes(url)), allow_pickle=False) as stored:
+                return tuple(stored[f"arr_{place}"][()] for place in range(len(stored)))
+        sums = super().sum(label, step, *shared)
+        with storage.atomic_writer(url) as file:
+            np.savez(file, *sums)
+        return sums
+
+
+def _on_block(number: int, blocks: Blocks, step: Callable[..., Sums], *shared: Any) -> Sums:
+    return step(blocks.read(number)[0], *shared)

@@ -1,0 +1,57 @@
+"""Matches each partition's captions, and stores its block of the joint."""
+
+import numpy as np
+import polars as pl
+import pyarrow.compute as pc
+
+from equipoise.pipeline.balancing.block import Block
+from equipoise.pipeline.errors import InputError
+from equipoise.pipeline.matching.index import KeywordIndex, match_rows
+from equipoise.pipeline.reasons import Reason, count_reasons, describe_counts
+from equipoise.pipeline.runtime.engine import Engine
+from equipoise.pipeline.stages.filters import Filters
+from equipoise.pipeline.stages.joint import Blocks
+from equipoise.pipeline.stages.scan import Scan
+from equipoise.pipeline.stages.stage import Stage
+
+
+def match_pool(
+    engine: Engine,
+    stage: Stage,
+    scan: Scan,
+    filters: Filters,
+    keywords: pl.Series,
+    rule: str,
+    ignore_case: bool,
+) -> Blocks:
+    blocks = Blocks(stage, len(scan.partitions), len(keywords))
+    index = KeywordIndex(keywords, rule, ignore_case)
+    results = stage.commit_each(
+        engine,
+        "match",
+        _match,
+        scan.partitions,
+        *(scan, filters, index, blocks),
+        writes=lambda number: [blocks.url(number)],
+    )
+    counts = np.sum(results, axis=0)
+    if not counts[Reason.NONE]:
+        advice = "" if ignore_case else " Matching heeds case unless you pass --ignore-case."
+        raise InputError(
+            f"No caption matches any of the {len(keywords):,} keywords under --match {rule} "
+            f"({describe_counts(counts)}). Check --keywords and --caption.{advice}"
+        )
+    return blocks
+
+
+def _match(
+    number: int, _: int, scan: Scan, filters: Filters, index: KeywordIndex, blocks: Blocks
+) -> list[int]:
+    pairs = scan.read(number, ["caption", "reason"])
+    reasons, captions = filters.reasons(number, pairs["reason"].to_numpy()), pairs["caption"]
+    if reasons.any():
+        captions = pc.if_else(reasons == Reason.NONE, captions, "")
+    block = Block(*match_rows(index, captions), len(index))
+    reasons[(block.lengths == 0) & (reasons == Reason.NONE)] = Reason.NO_MATCH
+    blocks.write(number, block, reasons)
+    return count_reasons(reasons)

@@ -1,0 +1,77 @@
+"""Cuts the pool into partitions. They follow the input alone, never the cluster."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from equipoise.pipeline.errors import DamagedFileError
+from equipoise.pipeline.formats.archives.folder import folder_pieces
+from equipoise.pipeline.formats.archives.tar import is_huge, tar_pieces
+from equipoise.pipeline.formats.discovery import TAR, Pool
+from equipoise.pipeline.formats.piece import (
+    GRAIN,
+    TASK_FILES,
+    Notes,
+    Piece,
+    ReadOptions,
+    noticing_change,
+)
+from equipoise.pipeline.formats.readers import cut_into_pieces, piece_from_json, piece_to_json
+from equipoise.pipeline.formats.storage import FileInfo
+from equipoise.pipeline.runtime.engine import Engine
+from equipoise.pipeline.stages.stage import Stage
+
+Partition = list[Piece]
+
+# A pool is cut into at least this many partitions, as far as the grain allows.
+_LEAST_PARTITIONS = 16
+
+
+@dataclass(frozen=True)
+class Plan:
+    partitions: list[Partition]
+    options: ReadOptions
+
+    @property
+    def has_images(self) -> bool:
+        return any(piece.has_images for partition in self.partitions for piece in partition)
+
+
+def plan_pool(engine: Engine, stage: Stage, pool: Pool, options: ReadOptions, notes: Notes) -> Plan:
+    pieces: list[Piece] = []
+    unknown = []
+    for source in pool.sources():
+        if source.url in pool.folders:
+            pieces += folder_pieces(source, pool.folders[source.url])
+        elif TAR.search(source.url) and not is_huge(source):
+            pieces += tar_pieces(source)
+        else:
+            unknown.append(source)
+    for probed in stage.commit_each(engine, "plan", _probe, unknown, options):
+        pieces += map(piece_from_json, probed["pieces"])
+        notes.merge(probed["notes"])
+    return Plan(pack(sorted(pieces, key=lambda piece: piece.file.url)), options)
+
+
+def _probe(number: int, file: FileInfo, options: ReadOptions) -> dict[str, Any]:
+    notes, pieces = Notes(options.skip_bad), []
+    try:
+        with noticing_change(file):
+            pieces = cut_into_pieces(file, options, notes)
+    except DamagedFileError as error:
+        notes.damage(file.url, str(error))
+    return {"pieces": [piece_to_json(piece) for piece in pieces], "notes": notes.as_json()}
+
+
+def pack(pieces: list[Piece]) -> list[Partition]:
+    """Runs of pieces, each run within the cost of one task unless it is a single piece."""
+    costs = [max(piece.cost, 1 / TASK_FILES) for piece in pieces]
+    budget = min(max(sum(costs) / _LEAST_PARTITIONS, GRAIN), 1.0)
+    partitions: list[Partition] = []
+    spent = budget
+    for piece, cost in zip(pieces, costs, strict=True):
+        if spent + cost > budget:
+            partitions.append([])
+            spent = 0.0
+        partitions[-1].append(piece)
+        spent += cost
+    return partitions

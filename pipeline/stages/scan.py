@@ -1,0 +1,108 @@
+"""Reads every pair's caption and metadata once, and stores them by partition."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from equipoise.pipeline.compiled import Array, offsets_of
+from equipoise.pipeline.errors import DamagedFileError, InputError, quote
+from equipoise.pipeline.formats import arrow, where
+from equipoise.pipeline.formats.pairs import read_pairs
+from equipoise.pipeline.formats.piece import Notes, ReadOptions
+from equipoise.pipeline.formats.tables.columns import list_names
+from equipoise.pipeline.reasons import Reason, count_reasons, describe_counts
+from equipoise.pipeline.runtime.engine import Engine
+from equipoise.pipeline.stages.plan import Partition, Plan
+from equipoise.pipeline.stages.stage import Stage
+
+# Every partition has these columns; formats add their own.
+_NO_PAIRS = pa.schema(
+    {
+        "piece": pa.int32(),
+        "item": pa.int64(),
+        "key": pa.large_string(),
+        "caption": pa.large_string(),
+        "reason": pa.uint8(),
+    }
+).empty_table()
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Partition p holds the pairs numbered `bounds[p]` to `bounds[p + 1]` in the pool."""
+
+    stage: Stage
+    bounds: Array
+
+    @property
+    def partitions(self) -> range:
+        return range(len(self.bounds) - 1)
+
+    def read(self, partition: int, columns: Sequence[str] | None = None) -> pa.Table:
+        return arrow.read_table(self.stage.part(partition, "arrow"), columns)
+
+
+def scan_pool(engine: Engine, stage: Stage, plan: Plan, notes: Notes) -> Scan:
+    results = stage.commit_each(
+        engine,
+        "scan",
+        _scan,
+        plan.partitions,
+        stage,
+        plan.options,
+        plan.has_images,
+        writes=lambda number: [stage.part(number, "arrow")],
+    )
+    counts = np.zeros((len(results), len(Reason)), np.int64)
+    for partition, result in enumerate(results):
+        notes.merge(result["notes"])
+        counts[partition] = result["reasons"]
+    _check_pool(counts.sum(axis=0), plan.options, notes)
+    return Scan(stage, offsets_of(counts.sum(axis=1)))
+
+
+def read_partition(
+    pieces: Partition, options: ReadOptions, notes: Notes, needs_images: bool
+) -> pa.Table:
+    tables = [_NO_PAIRS]
+    for number, piece in enumerate(pieces):
+        try:
+            with piece.unchanged():
+                pairs = read_pairs(
+                    piece, options, notes, lacks_images=needs_images and not piece.has_images
+                )
+        except DamagedFileError as error:
+            notes.damage(piece.file.url, str(error))
+            continue
+        tables.append(pairs.append_column("piece", pa.array(np.full(len(pairs), number, np.int32))))
+    return pa.concat_tables(tables, promote_options="default")
+
+
+def _scan(
+    number: int, pieces: Partition, stage: Stage, options: ReadOptions, needs_images: bool
+) -> dict[str, Any]:
+    notes = Notes(options.skip_bad)
+    pairs = read_partition(pieces, options, notes, needs_images)
+    arrow.write_table(stage.part(number, "arrow"), pairs, compress=True)
+    return {"notes": notes.as_json(), "reasons": count_reasons(pairs["reason"].to_numpy())}
+
+
+def _check_pool(counts: Array, options: ReadOptions, notes: Notes) -> None:
+    """What one file cannot tell: a field that no sample has was probably mistyped."""
+    fields = list_names(sorted(notes.fields), most=30)
+    if not counts.any():
+        lost = next((f" {problems[0]}" for problems in notes.losses.values()), "")
+        raise InputError(f"The pool holds no samples.{lost}")
+    if not notes.caption_fields and counts[Reason.DAMAGED] < counts.sum():
+        wanted = f"the field {quote(options.caption)}" if options.caption else "a caption"
+        raise InputError(f"No sample has {wanted}. Name one with --caption; they have {fields}.")
+    for name in where.field_names(options.where) if options.where else ():
+        if name not in notes.where_fields:
+            raise InputError(
+                f"--where needs {quote(name)}, which no sample has. They have {fields}."
+            )
+    if not counts[Reason.NONE]:
+        raise InputError(f"No pair is left to match: {describe_counts(counts)}.")

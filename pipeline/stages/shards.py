@@ -1,0 +1,136 @@
+"""The second half of the shuffle: each shard collects its parcels, and moves their bytes."""
+
+import os
+from contextlib import ExitStack
+from typing import IO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from equipoise.pipeline.balancing.dealing import Deal, spread_apart
+from equipoise.pipeline.compiled import Array, offsets_of, one_array, string_buffers
+from equipoise.pipeline.errors import InputError, JobError
+from equipoise.pipeline.formats import sections, storage
+from equipoise.pipeline.formats.archives import writer
+from equipoise.pipeline.formats.piece import noticing_change, with_offsets
+from equipoise.pipeline.formats.storage import FileInfo
+from equipoise.pipeline.layout import SIZES, shard_file
+from equipoise.pipeline.runtime.engine import Engine
+from equipoise.pipeline.stages.parcels import pack_parcels
+from equipoise.pipeline.stages.plan import Plan
+from equipoise.pipeline.stages.sample import Drawn
+from equipoise.pipeline.stages.scan import Scan
+from equipoise.pipeline.stages.stage import Stage, random_stream
+
+MAX_SHARDS = 1_000_000
+# Below the smallest usual limit on open files, which is 256.
+_OPEN_FILES = 200
+
+
+def deal_copies(drawn: Drawn, shard_size: int, seed: int) -> Deal:
+    if drawn.copies.sum() > MAX_SHARDS * shard_size:
+        raise InputError(
+            f"That would be over {MAX_SHARDS:,} shards. Raise --shard-size or lower --size."
+        )
+    return Deal.of(drawn.copies, shard_size, random_stream(seed, "shards"))
+
+
+def write_shards(
+    engine: Engine, stage: Stage, plan: Plan, scan: Scan, drawn: Drawn, deal: Deal, seed: int
+) -> None:
+    """Writes those that are not there yet."""
+    present = {file.url for file in storage.walk(f"{stage.run}/shards")}
+    urls = [f"{stage.run}/{shard_file(number)}" for number in deal.shard_numbers]
+    is_missing = np.array([url not in present for url in urls])
+    feeding = [
+        (number, partition)
+        for number, partition in enumerate(plan.partitions)
+        if drawn.copies[number] and is_missing[deal.hands_of(number)].any()
+    ]
+    engine.map("shuffle", pack_parcels, feeding, stage, scan, drawn.stage, deal, plan.options, seed)
+    engine.map("write", _write_shard, np.flatnonzero(is_missing).tolist(), stage, deal, seed)
+    names = (os.path.basename(shard_file(number)) for number in range(len(urls)))
+    storage.write_json(
+        f"{stage.run}/{SIZES}", dict(zip(names, deal.shard_sizes.tolist(), strict=True))
+    )
+    storage.remove_tree(stage.folder)
+
+
+def _write_shard(hand: int, stage: Stage, deal: Deal, seed: int) -> None:
+    url = f"{stage.run}/{shard_file(deal.shard_numbers[hand])}"
+    with storage.scratch_file() as scratch, storage.atomic_writer(url) as out:
+        parcels = [
+            _collect(stage, deal, partition, hand, scratch)
+            for partition in deal.partitions_of(hand)
+        ]
+        copies = pa.concat_tables(filter(None, parcels))
+        rng = random_stream(seed, "order", hand)
+        copies = copies.take(
+            spread_apart(copies["image"].to_numpy(), copies["turn"].to_numpy(), rng)
+        )
+        run = len(copies) if len(pc.unique(copies["url"])) <= _OPEN_FILES else _OPEN_FILES
+        for start in range(0, len(copies), run):
+            _move(copies.slice(start, run), scratch, out)
+        writer.write_end(out)
+
+
+def _collect(
+    stage: Stage, deal: Deal, partition: int, hand: int, scratch: IO[bytes]
+) -> pa.Table | None:
+    """The parcel's table, with its payload appended to `scratch`."""
+    if not len(deal.dealt(partition, hand)):
+        return None
+    url = stage.part(partition, "parcels")
+    start, payload, end = sections.section_bounds(url, 2 * deal.hands_of(partition).index(hand), 2)
+    table = sections.section_table(storage.read_bytes(url, start, payload))
+    if table is None or not table["url"].null_count:
+        return table
+    members = one_array(table["members"])
+    travelled = np.repeat(np.asarray(table["url"].is_null()), np.diff(members.offsets))
+    offsets = members.values.field("offset").to_numpy() + travelled * scratch.tell()
+    scratch.writelines(storage.read_chunks(url, payload, end))
+    return table.set_column(0, "members", with_offsets(members, offsets))
+
+
+def _move(copies: pa.Table, scratch: IO[bytes], out: IO[bytes]) -> None:
+    """Each copy's members, then its caption as `txt`."""
+    members = one_array(copies["members"])
+    extensions, offsets, sizes = members.flatten().flatten()
+    captions, caption_bounds = string_buffers(one_array(copies["caption"]))
+    caption_offsets = scratch.tell() + caption_bounds[:-1] - caption_bounds[0]
+    scratch.write(captions[caption_bounds[0] : caption_bounds[-1]].data)
+    scratch.flush()
+
+    counts = np.diff(members.offsets)
+    after = offsets_of(counts)[1:]
+    owner = np.repeat(np.arange(len(copies)), counts + 1)
+    extension_of = np.insert(np.arange(len(extensions)), after, len(extensions))
+    extensions = pa.concat_arrays([extensions, pa.array(["txt"], extensions.type)]).take(
+        extension_of
+    )
+    dot = pa.scalar(".", extensions.type)
+    names = one_array(pc.binary_join_element_wise(copies["key"].take(owner), extensions, dot))
+
+    files, file_of = _source_files(copies)
+    with noticing_change(*files), ExitStack() as opened:
+        descriptors = [opened.enter_context(open(file.url, "rb", 0)).fileno() for file in files]
+        sources = np.array([*descriptors, scratch.fileno()])[file_of]
+        try:
+            writer.write_members(
+                out,
+                names,
+                np.insert(np.repeat(sources, counts), after, scratch.fileno()),
+                np.insert(offsets.to_numpy(), after, caption_offsets),
+                np.insert(sizes.to_numpy(), after, np.diff(caption_bounds)),
+            )
+        except writer.ShortReadError as error:
+            raise JobError(f"The bytes of {names[error.args[0]]} could not be read.") from None
+
+
+def _source_files(copies: pa.Table) -> tuple[list[FileInfo], Array]:
+    """The distinct files, and each copy's; -1 stands for the scratch file."""
+    file_of = one_array(copies["url"]).dictionary_encode().indices.fill_null(-1).to_numpy()
+    numbers, firsts = np.unique(file_of, return_index=True)
+    rows = copies.select(["url", "size", "version"]).take(firsts[numbers >= 0]).to_pylist()
+    return [FileInfo(os.fsdecode(row["url"]), row["size"], row["version"]) for row in rows], file_of

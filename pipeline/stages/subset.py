@@ -1,0 +1,94 @@
+"""Writes `subset.npy`: DataComp's sorted array of uids, one entry per copy."""
+
+import os
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+import polars as pl
+
+from equipoise.pipeline.compiled import Array, one_array, string_buffers
+from equipoise.pipeline.formats import storage
+from equipoise.pipeline.formats.piece import Notes
+from equipoise.pipeline.layout import SUBSET
+from equipoise.pipeline.runtime.engine import Engine
+from equipoise.pipeline.stages.sample import Drawn, read_draw
+from equipoise.pipeline.stages.scan import Scan
+from equipoise.pipeline.stages.stage import Stage
+
+_UID = np.dtype("u8,u8")
+# A sorted run is rows of the uid's two halves and its copies.
+_ROW_BYTES = 24
+_ROWS_IN_MEMORY = 1 << 22
+
+
+def write_subset(engine: Engine, drawn: Drawn, scan: Scan, notes: Notes) -> bool:
+    """Whether there is one: every selected pair must have a uid of 32 hex digits."""
+    stage, total = drawn.stage, int(drawn.copies.sum())
+    with_uid = stage.commit_each(engine, "uids", _sort_uids, scan.partitions, stage, scan)
+    if 0 < sum(with_uid) < total:
+        notes.warnings.append(
+            f"{SUBSET} was not written: only {sum(with_uid):,} of {total:,} samples have a uid."
+        )
+    if sum(with_uid) < total:
+        return False
+    runs = [stage.part(number, "uids") for number, copies in enumerate(with_uid) if copies]
+    url = f"{stage.run}/{SUBSET}"
+    stage.commit_each(engine, "subset", _merge, [runs], url, total, writes=lambda _: [url])
+    return True
+
+
+def _sort_uids(number: int, _: int, stage: Stage, scan: Scan) -> int:
+    pairs = scan.read(number, ["uid", "reason"])
+    if "uid" not in pairs.column_names:
+        return 0
+    copies = read_draw(stage, number)[0]
+    uids = pl.Series(pairs["uid"])
+    chosen = uids.str.contains("^[0-9a-fA-F]{32}$").fill_null(False).to_numpy() & (copies > 0)
+    if not chosen.any():
+        return 0
+    data, offsets = string_buffers(one_array(uids.filter(chosen).str.decode("hex").to_arrow()))
+    halves = data[offsets[0] : offsets[-1]].view(">u8").reshape(-1, 2)
+    rows = np.column_stack([halves.astype("<u8"), copies[chosen].astype("<u8")])
+    storage.write_bytes(stage.part(number, "uids"), _sorted(rows).tobytes())
+    return int(copies[chosen].sum())
+
+
+def _sorted(rows: Array) -> Array:
+    frame = pl.DataFrame(rows, schema=["high", "low", "copies"], orient="row")
+    return np.ascontiguousarray(frame.sort("high", "low").to_numpy())
+
+
+def _merge(_: int, runs: list[str], url: str, total: int) -> None:
+    with storage.scratch_file() as scratch, storage.atomic_writer(url) as out:
+        bounds = [0]
+        for run in runs:
+            bounds.append(bounds[-1] + scratch.write(storage.read_bytes(run)) // _ROW_BYTES)
+        scratch.flush()
+        header = {"descr": _UID.descr, "fortran_order": False, "shape": (total,)}
+        np.lib.format.write_array_header_1_0(out, header)
+        for rows in _in_order(scratch, bounds):
+            out.write(np.repeat(rows[:, :2], rows[:, 2].astype(np.int64), axis=0).tobytes())
+
+
+def _in_order(scratch: IO[bytes], bounds: list[int]) -> Iterator[Array]:
+    """Merges the sorted runs a window at a time, in bounded memory."""
+    cursors, ends = bounds[:-1], bounds[1:]
+    window = max(_ROWS_IN_MEMORY // len(ends), 1)
+    while live := [run for run, end in enumerate(ends) if cursors[run] < end]:
+        heads = {}
+        for run in live:
+            size = min(window, ends[run] - cursors[run]) * _ROW_BYTES
+            raw = os.pread(scratch.fileno(), size, cursors[run] * _ROW_BYTES)
+            heads[run] = np.frombuffer(raw, "<u8").reshape(-1, 3)
+        # Rows up to the least last row of any unfinished run can have nothing before them.
+        lasts = [
+            tuple(rows[-1, :2])
+            for run, rows in heads.items()
+            if cursors[run] + len(rows) < ends[run]
+        ]
+        high, low = min(lasts, default=(np.iinfo(np.uint64).max,) * 2)
+        for run, rows in heads.items():
+            heads[run] = rows[(rows[:, 0] < high) | ((rows[:, 0] == high) & (rows[:, 1] <= low))]
+            cursors[run] += len(heads[run])
+        yield _sorted(np.concatenate(list(heads.values())))
