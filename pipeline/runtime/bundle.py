@@ -1,4 +1,4 @@
-"""The archive that a job starts in: this package, and the small local files that it was given."""
+"""What is sent with a job: this package, and the small local files that it was given."""
 
 import hashlib
 import os
@@ -49,7 +49,7 @@ class Bundle:
     def write(self, path: Path) -> None:
         """Equal content gives equal bytes, so Ray uploads and unpacks it only once."""
         with zipfile.ZipFile(path, "w") as archive:
-            for name, content in sorted({**_package(), **self.files}.items()):
+            for name, content in sorted({**_version_record(), **self.files}.items()):
                 archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, 1)
 
     def _read(self, path: Path) -> bytes:
@@ -68,25 +68,27 @@ def share_data(folder: str, destination: str) -> None:
             storage.write_bytes(url, file.read_bytes())
 
 
-def _package() -> dict[str, bytes]:
+def copy_package(destination: Path) -> None:
     """The code that is running now, from a checkout or from a wheel."""
-    version = metadata.version("equipoise")
-    files = {
-        # A regular package, unlike a namespace, takes nothing from a copy installed on the node.
-        "equipoise/__init__.py": b"",
-        f"equipoise-{version}.dist-info/METADATA": (
-            f"Metadata-Version: 2.1\nName: equipoise\nVersion: {version}\n".encode()
-        ),
-    }
+    destination.mkdir()
+    # A regular package, unlike a namespace, takes nothing from a copy installed on the node.
+    (destination / "__init__.py").touch()
     for package in _PACKAGES:
         spec = find_spec(f"equipoise.{package}")
         assert spec is not None
         folder = Path(str(spec.origin)).parent
         for file in _files(folder):
             if file.suffix in PACKAGE_SUFFIXES:
-                name = file.relative_to(folder).as_posix()
-                files[f"equipoise/{package}/{name}"] = file.read_bytes()
-    return files
+                copy = destination / package / file.relative_to(folder)
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                copy.write_bytes(file.read_bytes())
+
+
+def _version_record() -> dict[str, bytes]:
+    """Lets the job report the version that was sent, not the one that the node has."""
+    version = metadata.version("equipoise")
+    record = f"Metadata-Version: 2.1\nName: equipoise\nVersion: {version}\n"
+    return {f"equipoise-{version}.dist-info/METADATA": record.encode()}
 
 
 def _files(path: Path) -> Iterator[Path]:

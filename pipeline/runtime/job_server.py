@@ -5,7 +5,7 @@ import logging
 import os
 import re
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +20,7 @@ from equipoise.pipeline.errors import InputError, JobError, quote
 
 _ADDRESS_VARIABLES = ("RAY_API_SERVER_ADDRESS", "RAY_ADDRESS")
 _CONNECT_AND_READ_SECONDS = (10, 300)
+_POLL_SECONDS = 0.5
 _RECONNECTS = 6
 _STOP_SECONDS = 30
 
@@ -46,7 +47,8 @@ class JobServer:
 
     def __init__(self, address: str | None) -> None:
         self.address = _checked_address(address)
-        logging.getLogger("ray.dashboard.modules.dashboard_sdk").setLevel(logging.WARNING)
+        for chatty in ("dashboard_sdk", "job.sdk"):
+            logging.getLogger(f"ray.dashboard.modules.{chatty}").setLevel(logging.WARNING)
         # Ray lets this variable win over the address that it is given.
         overrides = {"RAY_API_SERVER_ADDRESS": self.address}
         try:
@@ -60,9 +62,9 @@ class JobServer:
                 "dashboard's address, usually port 8265; a remote one may need a tunnel."
             ) from error
 
-    def submit(self, entrypoint: str, archive: str, variables: Mapping[str, str]) -> str:
-        """Start a shell command in an unpacked copy of `archive`, and return the job's id."""
-        runtime = {"working_dir": archive, "env_vars": dict(variables)}
+    def submit(self, entrypoint: str, package: str, inputs: str, variables: dict[str, str]) -> str:
+        """Start a shell command in the unpacked archive `inputs`, and return the job's id."""
+        runtime = {"py_modules": [package], "working_dir": inputs, "env_vars": variables}
         with self._explaining():
             return self._client.submit_job(entrypoint=entrypoint, runtime_env=runtime)
 
@@ -85,32 +87,36 @@ class JobServer:
             self._client.stop_job(job_id)
         deadline = time.monotonic() + _STOP_SECONDS
         while (job := self.job(job_id)).exit_status is None and time.monotonic() < deadline:
-            time.sleep(0.25)
+            time.sleep(_POLL_SECONDS)
         return job
 
     def follow(self, job_id: str, show: Callable[[str], object]) -> Job:
         """Pass the log to `show` as it grows, until the job ends. Outlasts a broken connection."""
-        self.job(job_id)
         shown = 0
 
         async def stream() -> None:
             nonlocal shown
             position = 0  # Every connection starts at the top of the log.
-            async for text in self._client.tail_job_logs(job_id):
-                position += len(text)
-                if position > shown:
-                    show(text[shown - position :])
-                    shown = position
-
-        while True:
             with suppress(aiohttp.ClientError, RuntimeError, TimeoutError):
-                asyncio.run(stream())
-            if (job := self._job_once_reachable(job_id)).exit_status is not None:
-                # The connection may have broken just before the last lines.
-                if rest := self.logs(job_id)[shown:]:
-                    show(rest)
-                return job
-            time.sleep(1)
+                async for text in self._client.tail_job_logs(job_id):
+                    position += len(text)
+                    if position > shown:
+                        show(text[shown - position :])
+                        shown = position
+
+        async def watch() -> Job:
+            streaming = asyncio.create_task(stream())
+            # Asking for the state notices the end seconds before Ray closes the stream.
+            while (job := self._job_once_reachable(job_id)).exit_status is None:
+                await asyncio.sleep(_POLL_SECONDS)
+                if streaming.done():
+                    streaming.result()
+                    streaming = asyncio.create_task(stream())
+            return job
+
+        job = asyncio.run(watch())
+        show(self.logs(job_id)[shown:])
+        return job
 
     def _job_once_reachable(self, job_id: str) -> Job:
         retrying = tenacity.Retrying(

@@ -20,7 +20,7 @@ log = logging.getLogger("equipoise")
 _WRITTEN = {"out", "cache"}
 _READ_BY_DRIVER = {"keywords", "target"}
 _PATH_OR_NAME = {"model", "dataset", "datasets", "probe_datasets"}
-_READ_BY_NODES = {"pool", "exclude", "shards", "source", "run", *_PATH_OR_NAME}
+_READ_BY_NODES = {"pool", "image_root", "exclude", "shards", "source", "run", *_PATH_OR_NAME}
 
 Values = dict[str, Any]
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from equipoise.pipeline.errors import InputError
+from equipoise.pipeline.runtime.bundle import copy_package
 from equipoise.pipeline.runtime.job_server import JobServer
 from equipoise.pipeline.runtime.shipping import Shipment
 
@@ -27,7 +28,7 @@ def job_variables(settings: Sequence[str]) -> dict[str, str]:
 
 
 def entrypoint(python: str, arguments: Sequence[str], shipment: Shipment) -> str:
-    """The job's shell command. `-m` puts its working folder, and so the shipped code, first."""
+    """The job's shell command. Ray puts the shipped package first on its module path."""
     steps = [["equipoise.cli.unpack", *shipment.shared]] if shipment.shared else []
     steps.append(["equipoise.cli", *arguments])
     return " && ".join(shlex.join([python, "-m", *step]) for step in steps)
@@ -35,6 +36,8 @@ def entrypoint(python: str, arguments: Sequence[str], shipment: Shipment) -> str
 
 def start(server: JobServer, command: str, shipment: Shipment, variables: dict[str, str]) -> str:
     with tempfile.TemporaryDirectory(prefix="equipoise-") as folder:
-        archive = Path(folder, "job.zip")
-        shipment.bundle.write(archive)
-        return server.submit(command, str(archive), variables)
+        # Apart, so that jobs with other inputs share the package, and the kernels compiled in it.
+        package, inputs = Path(folder, "equipoise"), Path(folder, "inputs.zip")
+        copy_package(package)
+        shipment.bundle.write(inputs)
+        return server.submit(command, str(package), str(inputs), variables)

@@ -28,15 +28,20 @@ def working_folder(tmp_path, monkeypatch):
         Path(name).write_text(f"content of {name}")
 
 
-def test_the_archive_holds_the_package_and_named_inputs_only():
+def test_the_archive_holds_named_inputs_only():
     shipment = ship({"keywords": "words.txt", "caption": "secrets.env", "out": OUT})
     shipment.bundle.write(Path("job.zip"))
     names = zipfile.ZipFile("job.zip").namelist()
     assert [name for name in names if not name.startswith("equipoise")] == [
         shipment.values["keywords"]
     ]
-    assert {"equipoise/cli/submit.py", "equipoise/pipeline/balancing/step.py"} <= set(names)
-    assert not [name for name in names if "__pycache__" in name]
+
+
+def test_the_package_is_copied_without_caches():
+    bundle.copy_package(Path("copy"))
+    assert Path("copy/cli/submit.py").read_bytes() == (ROOT / "cli/submit.py").read_bytes()
+    assert Path("copy/pipeline/balancing/step.py").exists()
+    assert not list(Path("copy").rglob("__pycache__"))
 
 
 def test_every_kind_of_package_data_is_shipped():
