@@ -1,0 +1,78 @@
+"""Embedding, from JPEGs in a shard to vectors in the cache, against the bare encoder."""
+
+import io
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import torch
+import webdataset
+from PIL import Image
+
+from benchmarks.encoders import image_encoder
+from benchmarks.harness import DATA, Row, median_seconds, require
+from equipoise.pipeline.formats import storage
+from equipoise.training.embedding.actors import Chunk, Embedder
+from equipoise.training.embedding.cache import VectorCache
+from equipoise.training.embedding.encoding import IMAGE_BATCH
+from equipoise.training.embedding.listing import list_pairs
+from equipoise.training.encoders.loading import load_encoder
+from equipoise.training.machines import Crew
+
+SHARD = DATA / "flickr8k" / "pool" / "00000.tar"
+
+
+def _ready_batches(encoder) -> list[torch.Tensor]:
+    """In the batch size and memory layout that are fastest for the encoder, as ours are."""
+    samples = webdataset.WebDataset(str(SHARD), shardshuffle=False)
+    images = [
+        encoder.prepare(Image.open(io.BytesIO(each["jpg"])).convert("RGB")) for each in samples
+    ]
+    batches = torch.stack(images).split(IMAGE_BATCH["cpu"])
+    return [batch.contiguous(memory_format=torch.channels_last) for batch in batches]
+
+
+def _measure() -> Row:
+    torch.set_num_threads(1)
+    encoder = load_encoder(image_encoder(), "image")
+    batches, shard = _ready_batches(encoder), storage.stat(str(SHARD))
+    outputs = {}
+
+    @torch.inference_mode()
+    def bare() -> None:
+        outputs["bare"] = torch.cat([encoder.network(batch) for batch in batches]).numpy()
+
+    with tempfile.TemporaryDirectory() as folder:
+        actor = Embedder({"image": encoder.identity}, folder, Crew(size=1, device="cpu", cpus=1))
+
+        def ours(count: int | None = None) -> None:
+            storage.remove(url := f"{folder}/listing.parquet")
+            listing = list_pairs(shard, None, url)
+            actor.encode(Chunk("image", shard, url, listing.usable()[:count]))
+            outputs["digests"] = listing.digests["image"]
+
+        ours(count=16)  # Loads the encoder, which a job does once.
+        seconds = median_seconds({"ours": ours, "bare": bare})
+        cached = VectorCache(folder, encoder.identity.fingerprint).contents()
+        vectors = cached.locate(outputs["digests"]).read()
+    require(np.allclose(vectors, outputs["bare"], atol=1e-3), "both give the same vectors")
+    rates = " against ".join(f"{len(vectors) / each:.0f}" for each in seconds.values())
+    return Row(
+        "Embedding by one actor: read, hash, decode, encode, cache",
+        "the bare encoder on ready tensors",
+        100 * seconds["bare"] / seconds["ours"],
+        "%",
+        f"{rates} images/s, EfficientNet-Lite0 on one core, start-up excluded",
+        at_least=80,
+    )
+
+
+def measure() -> list[Row]:
+    # An actor changes its process's threads and allocator, which other benchmarks must not feel.
+    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+        return [fresh.submit(_measure).result()]
+
+
+if __name__ == "__main__":
+    print(*measure(), sep="\n")

@@ -1,0 +1,22 @@
+"""`equipoise eval`."""
+
+from typing import Any
+
+from equipoise.cli.output import Summary, table
+from equipoise.eval.config import EvalConfig
+
+
+def run(config: EvalConfig) -> Summary:
+    """Score a model: zero-shot classification, zero-shot retrieval and linear probe."""
+    from equipoise.eval.job import evaluate
+
+    results = evaluate(config)
+    return Summary("\n\n".join(map(describe, results)), results)
+
+
+def describe(result: dict[str, Any]) -> str:
+    notes = [result["task"].replace("_", " ")]
+    notes += [f"step {result['step']:,}"] if result["step"] else []
+    notes += ["with offsets"] if result["offsets"] else []
+    rows = [(f"  {name}", value and f"{value:.3f}") for name, value in result["metrics"].items()]
+    return f"{result['dataset']} ({', '.join(notes)})\n{table(rows)}"

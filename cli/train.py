@@ -1,0 +1,22 @@
+"""`equipoise train`."""
+
+from equipoise.cli.output import Summary, table
+from equipoise.training.config import TrainConfig
+
+
+def run(config: TrainConfig) -> Summary:
+    """Train CLIP heads on frozen features, with a balanced loss, on Ray Train."""
+    from equipoise.training import train
+
+    model = train(config)
+    manifest, recipe = model.manifest, model.manifest["recipe"]
+    rows = [
+        ("pairs", manifest["pairs"]),
+        ("steps", recipe["steps"]),
+        ("batch size", recipe["batch_size"]),
+        ("balancing steps", recipe["k"]),
+        ("learning rate", recipe["learning_rates"][0]),
+        ("final loss", manifest["loss"]),
+        *((f"held-out {name}", value) for name, value in (manifest["held_out"] or {}).items()),
+    ]
+    return Summary(f"{table(rows)}\n\nModel: {model.url}", {"out": model.url, **manifest})

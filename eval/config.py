@@ -1,0 +1,72 @@
+"""The options of `eval`."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from equipoise.pipeline.errors import InputError
+from equipoise.pipeline.options import Options, option
+from equipoise.training.config import Device
+
+Task = Literal["zeroshot_classification", "zeroshot_retrieval", "linear_probe"]
+
+PAPER_SUITE: dict[str, Task] = {
+    "wds/vtab/cifar10": "zeroshot_classification",
+    "wds/vtab/cifar100": "zeroshot_classification",
+    "wds/stl10": "zeroshot_classification",
+    "wds/mscoco_captions": "zeroshot_retrieval",
+    "wds/flickr8k": "zeroshot_retrieval",
+    "wds/renderedsst2": "linear_probe",
+    "wds/voc2007": "linear_probe",
+    "wds/fgvc_aircraft": "linear_probe",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvalConfig(Options):
+    model: str = option(
+        "A folder from `train`, or open_clip:ARCH/TAG as a baseline.",
+        metavar="MODEL",
+        positional=True,
+    )
+    dataset: tuple[str, ...] = option(
+        "A folder or URL in clip-benchmark's wds layout, or one of its names. May be repeated.",
+        (),
+        metavar="DATASET",
+    )
+    suite: Literal["paper"] | None = option("Add the paper's eight datasets and tasks.", None)
+    task: tuple[Task, ...] = option(
+        "May be repeated; each runs on the datasets that suit it. Default: their zero-shot task.",
+        (),
+    )
+    out: str | None = option("The file or URL for the results.", None, metavar="FILE.json")
+    offsets: Literal["retrieval", "classification", "all", "none"] = option(
+        "The zero-shot tasks that subtract the model's balancing offsets.", "retrieval"
+    )
+    recall_k: tuple[int, ...] = option(
+        "Depths of recall.", (1, 5, 10), metavar="K,K,...", minimum=1
+    )
+    all_checkpoints: bool = option("Evaluate every checkpoint, not only the last.", False)
+    dataset_root: str | None = option(
+        "Where named datasets are; {dataset} and {dataset_cleaned} stand for the name. Default: "
+        "clip-benchmark's copies on Hugging Face for wds/ names, the cache for the others.",
+        None,
+        metavar="ROOT",
+    )
+    image_encoder: str | None = option("The model's, if it has moved.", None, metavar="ENCODER")
+    text_encoder: str | None = option("The model's, if it has moved.", None, metavar="ENCODER")
+    cache: str | None = option(
+        "Where vectors are kept. Default: $EQUIPOISE_CACHE, else ~/.cache/equipoise.",
+        None,
+        metavar="FOLDER",
+    )
+    device: Device = option("`auto` takes a GPU if there is one.", "auto")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (self.dataset or self.suite):
+            raise InputError("Nothing to evaluate on. Give --dataset or --suite.")
+        if not self.recall_k:
+            raise InputError("--recall-k needs at least one value.")
+
+    def uses_offsets(self, task: Task) -> bool:
+        return task != "linear_probe" and self.offsets in ("all", task.removeprefix("zeroshot_"))

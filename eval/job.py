@@ -1,0 +1,94 @@
+"""`equipoise eval`."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from equipoise.eval.config import PAPER_SUITE, EvalConfig, Task
+from equipoise.eval.datasets import Dataset, open_dataset
+from equipoise.eval.encoded import Encoders
+from equipoise.eval.metrics import Attempt
+from equipoise.pipeline.errors import InputError
+from equipoise.pipeline.formats import storage
+from equipoise.training.embedding.cache import user_cache
+from equipoise.training.encoders.loading import load_encoder
+from equipoise.training.model import SavedModel
+
+
+def evaluate(config: EvalConfig) -> list[dict[str, Any]]:
+    """One result for each dataset, task and checkpoint, with clip-benchmark's fields."""
+    out = config.out and _results_file(config.out)
+    device, cache = local_device(config.device), storage.absolute(config.cache or user_cache())
+    saved = None if config.model.startswith("open_clip:") else SavedModel.open(config.model)
+    tasks = plan_tasks(config.dataset, config.task, config.suite, config.dataset_root)
+    steps: Sequence[int | None] = [None]
+    if saved:
+        images = saved.encoder("image", config.image_encoder)
+        texts = saved.encoder("text", config.text_encoder)
+        steps = saved.steps if config.all_checkpoints else saved.steps[-1:]
+    else:
+        images, texts = load_encoder(config.model, "image"), load_encoder(config.model, "text")
+    encoders = Encoders(images, texts, cache, device)
+
+    results = []
+    for dataset, task in tasks:
+        problem = encoders.problem(dataset, task)
+        offsets = saved is not None and config.uses_offsets(task)
+        for step in steps:
+            attempt = Attempt(problem, saved.checkpoint(step) if saved else None, device)
+            results.append(
+                {
+                    "dataset": dataset.name,
+                    "model": f"{images.spec} + {texts.spec}" if saved else images.spec,
+                    "pretrained": saved.url if saved else images.spec,
+                    "task": task,
+                    "metrics": attempt.metrics(offsets, config.recall_k),
+                    "language": "en",
+                    "offsets": offsets,
+                    "step": step,
+                }
+            )
+    if out:
+        storage.write_json(out, results)
+    return results
+
+
+def plan_tasks(
+    names: Sequence[str], asked: Sequence[Task], suite: str | None, root: str | None
+) -> list[tuple[Dataset, Task]]:
+    """Each dataset with each task that suits it. Nothing that was asked for is passed over."""
+    cache = user_cache()
+    downloads = "datasets" if storage.is_remote(cache) else f"{cache}/datasets"
+    tasks: list[tuple[Dataset, Task]] = []
+    for name in dict.fromkeys(names):
+        dataset = open_dataset(name, root, downloads)
+        suited: list[Task] = ["zeroshot_classification", "linear_probe"]
+        suited = ["zeroshot_retrieval"] if dataset.is_retrieval else suited
+        if not (chosen := [task for task in suited if task in (asked or suited[:1])]):
+            raise InputError(f"{name} suits only {' and '.join(suited)}. Add it as a --task.")
+        tasks += [(dataset, task) for task in chosen]
+    for name, task in PAPER_SUITE.items() if suite else ():
+        if task in (asked or [task]):
+            tasks.append((open_dataset(name, root, downloads), task))
+    if unsuited := set(asked) - {task for _, task in tasks}:
+        raise InputError(f"None of the datasets suits --task {min(unsuited)}.")
+    return tasks
+
+
+def local_device(asked: str) -> str:
+    if asked == "cuda" and not torch.cuda.is_available():
+        raise InputError("--device cuda, but torch sees no GPU here. Use --device cpu.")
+    return "cuda" if asked != "cpu" and torch.cuda.is_available() else "cpu"
+
+
+def _results_file(location: str) -> str:
+    url = storage.absolute(location)
+    if os.path.isdir(url):
+        raise InputError(f"{url} is a folder. --out takes the name of a JSON file.")
+    if storage.exists(url):
+        start = b"".join(storage.read_bytes(url, 0, 64).split())
+        if start and not start.startswith(b'[{"dataset":'):
+            raise InputError(f"{url} holds something other than results. Use another --out.")
+    return url

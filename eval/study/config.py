@@ -1,0 +1,126 @@
+"""The options of `compare`, and the study file that it reads."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from typing import Any
+
+from equipoise.pipeline.errors import InputError, quote
+from equipoise.pipeline.options import Options, option
+from equipoise.training.config import WorkerOptions
+from equipoise.training.recipe import MAX_BATCH, MAX_STEPS_OF_BALANCING, Preset
+
+RANDOM = "random"
+MAX_RUNS = 10_000
+_SETTINGS_OF_AN_ARM = (
+    *("method", "threshold", "tail_share", "target", "rounds", "max_repeats", "sampler"),
+    *("match", "ignore_case", "where", "dedup", "exclude"),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareConfig(WorkerOptions):
+    study: str = option("The study file.", metavar="STUDY.toml", positional=True)
+    out: str = option("The folder or URL for the results.", metavar="DIR")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grid(Options):
+    """The top-level keys of a study file."""
+
+    title: str = option("The heading of the page.", "Comparison")
+    pool: tuple[str, ...] = option("WebDataset shards.")
+    caption: str | None = option("As for `curate`.", None)
+    keywords: str | None = option("For curation, and to tell rare queries from common.", None)
+    image_encoder: str = option("As for `embed`.")
+    text_encoders: tuple[str, ...] = option("As for `embed`.")
+    sizes: tuple[int, ...] = option("Pairs in each arm. Default: the pool's.", (), minimum=2)
+    presets: tuple[Preset, ...] = option("As for `train`.", ("tuned",))
+    k: tuple[int, ...] = option("Balancing steps.", (2,), minimum=0, maximum=MAX_STEPS_OF_BALANCING)
+    batch_sizes: tuple[int, ...] = option("Batch sizes.", (256,), minimum=2, maximum=MAX_BATCH)
+    seeds: tuple[int, ...] = option("Of sampling and training.", (0, 1, 2), minimum=0)
+    pairs_seen: int = option("The budget of every run: steps × batch size.", minimum=2)
+    checkpoints: int = option("Points on each learning curve.", 4, minimum=1, maximum=100)
+    datasets: tuple[str, ...] = option("For zero-shot classification or retrieval.", ())
+    probe_datasets: tuple[str, ...] = option("For a linear probe.", ())
+    dataset_root: str | None = option("As for `eval`.", None)
+
+
+@dataclass(frozen=True)
+class Study:
+    grid: Grid
+    # The options of `curate` for each named arm. The random arm has none, and is always there.
+    curations: dict[str, dict[str, Any]]
+
+
+def read_study(location: str) -> Study:
+    """Keys are checked here; the files that they name are not opened yet."""
+    from equipoise.pipeline.formats.text import read_toml
+
+    values = read_toml(location)
+    with in_study(location):
+        arms = values.pop("curation", {})
+        if not isinstance(arms, dict) or not all(isinstance(arm, dict) for arm in arms.values()):
+            raise InputError("each curation needs a table with a name, such as [curation.balance].")
+        values = _known(values, [each.name for each in fields(Grid)])
+        for name in ("pool", "image_encoder", "text_encoders", "pairs_seen"):
+            if name not in values:
+                raise InputError(f"{name} is required.")
+        curations = {name: _known(arm, _SETTINGS_OF_AN_ARM) for name, arm in arms.items()}
+        study = Study(Grid(**values), curations)
+        _check(study)
+    return study
+
+
+@contextmanager
+def in_study(place: str) -> Iterator[None]:
+    """Errors name the file, and its keys in place of flags."""
+    try:
+        yield
+    except InputError as error:
+        text = re.sub(r"(?<!\S)--([a-z-]+)", lambda flag: flag[1].replace("-", "_"), str(error))
+        raise InputError(f"{place}: {text}") from error
+
+
+def _known(table: dict[str, Any], names: Any) -> dict[str, Any]:
+    values = {name.replace("-", "_"): value for name, value in table.items()}
+    if unknown := values.keys() - set(names):
+        raise InputError(f"{quote(min(unknown))} is not one of the keys {', '.join(names)}.")
+    return {name: _expanded(value) if name != "title" else value for name, value in values.items()}
+
+
+def _expanded(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_expanded(each) for each in value]
+    if not isinstance(value, str):
+        return value
+
+    def variable(found: re.Match[str]) -> str:
+        if found[1] not in os.environ:
+            raise InputError(f"the environment variable {found[1]} is not set.")
+        return os.environ[found[1]]
+
+    return re.sub(r"\$\{(\w+)\}", variable, value)
+
+
+def _check(study: Study) -> None:
+    grid, runs = study.grid, len(study.curations) + 1
+    for name in ("text_encoders", "sizes", "presets", "k", "batch_sizes", "seeds"):
+        values = getattr(grid, name)
+        if len(set(values)) < len(values) or not (values or name == "sizes"):
+            raise InputError(f"{name} needs at least one value, and each only once.")
+        runs *= len(values) or 1
+    if runs > MAX_RUNS:
+        raise InputError(f"the grid has {runs:,} runs, and the limit is {MAX_RUNS:,}.")
+    if uneven := [size for size in grid.batch_sizes if grid.pairs_seen % size]:
+        raise InputError(f"pairs_seen must be a multiple of the batch size {uneven[0]}.")
+    if grid.sizes and min(grid.sizes) < max(grid.batch_sizes):
+        raise InputError(f"a size of {min(grid.sizes)} does not fill the largest batch.")
+    if not (grid.datasets or grid.probe_datasets):
+        raise InputError("datasets or probe_datasets must name something to evaluate on.")
+    if RANDOM in study.curations:
+        raise InputError(f"every study has an arm called {RANDOM}. Give yours another name.")
+    if study.curations and not grid.keywords:
+        raise InputError("curation needs keywords.")

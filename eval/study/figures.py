@@ -1,0 +1,99 @@
+"""A study's two figures: learning curves, and paired differences."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import polars as pl
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, MaxNLocator
+
+from equipoise.eval.study.differences import AXES, MEASURE, headline, over_seeds
+from equipoise.eval.study.labels import arm_label, measure_label, varying
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+_COLOURS = ("#444444", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6d31")
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "text.parse_math": False,
+}
+_PANEL = ["dataset", "task", "metric"]
+_MAX_PANEL_ROWS, _MAX_ARMS = 24, 200
+
+
+@matplotlib.rc_context(_STYLE)
+def learning_curves(results: pl.DataFrame) -> bytes:
+    """A line for each curation, or else each loss; a row of panels for each other setting."""
+    curves = over_seeds(headline(results), [*AXES, *MEASURE, "pairs_seen"])
+    axis = "curation" if "curation" in varying(results) else "k"
+    others = [name for name in varying(results) if name != axis]
+    lines, panels = _distinct(curves, [axis]), _distinct(curves, _PANEL)
+    settings = _distinct(curves, others)[:_MAX_PANEL_ROWS]
+    figure = Figure((max(7, 2.7 * len(panels)), 2.1 * len(settings) + 1), layout="constrained")
+    grid = figure.subplots(len(settings), len(panels), sharex=True, squeeze=False)
+    for row, setting in zip(grid, settings, strict=True):
+        row[0].set_ylabel(arm_label(setting, "\n"))
+        for plot, panel in zip(row, panels, strict=True):
+            for number, line in enumerate(lines):
+                own = curves.filter(**setting, **panel, **line)
+                for (offsets,), curve in own.group_by("offsets", maintain_order=True):
+                    style = ".--" if offsets else ".-"
+                    plot.plot(
+                        curve["pairs_seen"], curve["mean"], style, color=_colour(number), lw=1.2
+                    )
+            plot.xaxis.set_major_formatter(EngFormatter(sep=""))
+    for top, bottom, panel in zip(grid[0], grid[-1], panels, strict=True):
+        top.set_title(measure_label(panel, "\n"))
+        bottom.set_xlabel("pairs seen")
+    key = {arm_label(line): Line2D([], [], color=_colour(n)) for n, line in enumerate(lines)}
+    key["dashed: with offsets"] = Line2D([], [], color="#999999", linestyle="--")
+    figure.legend(key.values(), key, loc="outside upper center", ncols=5, frameon=False)
+    return _png(figure)
+
+
+@matplotlib.rc_context(_STYLE)
+def differences_figure(differences: pl.DataFrame, results: pl.DataFrame) -> bytes:
+    shown = headline(differences)
+    arms = _distinct(shown, ["against", *varying(results)])[:_MAX_ARMS]
+    panels = _distinct(shown, _PANEL)
+    figure = Figure((2.2 * len(panels) + 3.5, 0.3 * len(arms) + 1.5), layout="constrained")
+    (row,) = figure.subplots(1, len(panels), sharey=True, squeeze=False)
+    for plot, panel in zip(row, panels, strict=True):
+        plot.axvline(0, color="#999999", linewidth=0.8)
+        for place, arm in enumerate(arms):
+            if place % 2:
+                plot.axhspan(place - 0.5, place + 0.5, color="#f3f3f3", zorder=0)
+            for each in shown.filter(**arm, **panel).iter_rows(named=True):
+                height, colour = place + 0.36 * each["offsets"] - 0.18, _colour(1 + each["offsets"])
+                plot.plot(each["difference"], height, "o", color=colour, markersize=3.5)
+                if each["low"] is not None:
+                    plot.hlines(height, each["low"], each["high"], color=colour, linewidth=1.2)
+        plot.set_title(measure_label(panel, "\n"))
+        plot.xaxis.set_major_locator(MaxNLocator(4))
+    row[0].set_yticks(range(len(arms)), [arm_label(arm) for arm in arms])
+    row[0].set_ylim(len(arms) - 0.5, -0.5)
+    key = [Line2D([], [], color=_colour(number), marker="o") for number in (1, 2)]
+    figure.legend(
+        key, ["plain", "with offsets"], loc="outside upper center", ncols=2, frameon=False
+    )
+    figure.supxlabel("difference at the end of training, with its 95% interval", fontsize=9)
+    return _png(figure)
+
+
+def _distinct(table: pl.DataFrame, columns: Sequence[str]) -> list[dict[str, Any]]:
+    return table.select(columns).unique(maintain_order=True).to_dicts() if columns else [{}]
+
+
+def _colour(number: int) -> str:
+    return _COLOURS[number % len(_COLOURS)]
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    return buffer.getvalue()

@@ -1,0 +1,66 @@
+"""`equipoise compare`."""
+
+from dataclasses import asdict, dataclass
+
+import polars as pl
+
+from equipoise.eval.job import plan_tasks
+from equipoise.eval.study.config import CompareConfig, Study, in_study, read_study
+from equipoise.eval.study.differences import paired_differences
+from equipoise.eval.study.page import write_page
+from equipoise.eval.study.runner import Runner
+from equipoise.eval.study.subsets import curate_config
+from equipoise.pipeline.errors import InputError
+from equipoise.pipeline.formats import storage
+from equipoise.pipeline.runtime.session import ray_session
+from equipoise.training.folders import Layout, digest_of
+from equipoise.training.shards import find_shards
+from equipoise.training.tables import write_table
+
+# Files under runs/ are named by all that decides them, so a changed study can keep them.
+STUDY = Layout(
+    command="compare",
+    manifest="study.json",
+    version=1,
+    files=r"(results|differences)\.parquet|(curves|differences)\.png|report\.html",
+)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    url: str
+    results: pl.DataFrame
+    differences: pl.DataFrame
+
+
+def compare(config: CompareConfig) -> Comparison:
+    """Run every arm of a study with every seed. Run again, it resumes."""
+    study, out = read_study(config.study), storage.absolute(config.out)
+    grid = study.grid
+    with in_study(config.study):
+        for arm in study.curations:
+            curate_config(study, arm, out)
+        inputs = _inputs(study)
+        tasks = plan_tasks(grid.datasets, (), None, grid.dataset_root)
+        if grid.probe_datasets:
+            tasks += plan_tasks(grid.probe_datasets, ["linear_probe"], None, grid.dataset_root)
+    settings = {**grid.as_json(), "curation": study.curations}
+    with STUDY.claim(out, {**settings, "input_files": inputs}, config.overwrite):
+        with ray_session(config.address):
+            results = Runner(config, study, out, inputs, tasks).results()
+        differences = paired_differences(results)
+        write_table(f"{out}/results.parquet", results)
+        write_table(f"{out}/differences.parquet", differences)
+        write_page(out, study, results, differences)
+        STUDY.finish(out, settings)
+    return Comparison(out, results, differences)
+
+
+def _inputs(study: Study) -> str:
+    named = [study.grid.keywords, *(arm.get("target") for arm in study.curations.values())]
+    files = find_shards(study.grid.pool)
+    for name in filter(None, named):
+        if (file := storage.stat(storage.absolute(name))) is None:
+            raise InputError(f"{name}: no such file.")
+        files.append(file)
+    return digest_of([study.grid.caption, *map(asdict, files)])

@@ -1,0 +1,159 @@
+"""The grid of a study as Ray tasks, each of which leaves a file under runs/."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, fields, replace
+from itertools import product
+from typing import Any
+
+import polars as pl
+import ray
+
+from equipoise.eval.config import Task
+from equipoise.eval.datasets import Dataset
+from equipoise.eval.encoded import Encoders
+from equipoise.eval.job import local_device
+from equipoise.eval.study.config import RANDOM, CompareConfig, Study
+from equipoise.eval.study.runs import Arm, Exam, run
+from equipoise.eval.study.subsets import Subsets
+from equipoise.pipeline.formats import storage
+from equipoise.training.config import EmbedConfig, WorkerOptions
+from equipoise.training.embedding.cache import cache_folder
+from equipoise.training.embedding.job import embed
+from equipoise.training.encoders.loading import reload_encoder
+from equipoise.training.features import Features
+from equipoise.training.fitting.batches import Selection
+from equipoise.training.fitting.trials import best_rate, trial
+from equipoise.training.folders import digest_of
+from equipoise.training.machines import plan_crew, run_tasks
+from equipoise.training.recipe import Recipe
+from equipoise.training.tables import read_table, write_table
+
+
+class Runner:
+    def __init__(
+        self,
+        config: CompareConfig,
+        study: Study,
+        out: str,
+        inputs: str,
+        tasks: list[tuple[Dataset, Task]],
+    ) -> None:
+        self.study, self.grid, self.out = study, study.grid, out
+        self.crew = plan_crew(config.device, config.workers)
+        self.config = replace(config, cache=cache_folder(config.cache, out))
+        self.features = {name: self._embed(name) for name in self.grid.text_encoders}
+        self.subsets = Subsets(study, next(iter(self.features.values())), out, inputs)
+        self.exams = {name: self._exams(each, tasks) for name, each in self.features.items()}
+
+    def results(self) -> pl.DataFrame:
+        grid, pool = self.grid, sum(self.subsets.features.part_sizes)
+        curations, sizes = [RANDOM, *self.study.curations], grid.sizes or (pool,)
+        points = product(
+            grid.text_encoders, sizes, grid.presets, grid.batch_sizes, grid.k, curations
+        )
+        arms = [Arm(c, size, preset, k, batch, text) for text, size, preset, batch, k, c in points]
+        rates = self._learning_rates(arms)
+        shared = {name: (ray.put(each), _digest(each)) for name, each in self.exams.items()}
+
+        def call(arm: Arm, seed: int) -> tuple[str, tuple[Any, ...]]:
+            recipe = replace(arm.recipe(grid, seed), learning_rates=(rates[arm],))
+            (exams, digest), selection = shared[arm.text_encoder], self._selection(arm, seed)
+            url = self._url(selection, recipe, "parquet", grid.checkpoints, digest)
+            return url, (selection, recipe, grid.checkpoints, exams)
+
+        runs = list(product(arms, grid.seeds))
+        urls = self._complete("training", run, write_table, call, runs)
+        return pl.concat(
+            pl.DataFrame({**asdict(arm), "seed": seed}).join(read_table(url), how="cross")
+            for (arm, seed), url in zip(runs, urls, strict=True)
+        )
+
+    def _learning_rates(self, arms: list[Arm]) -> dict[Arm, float]:
+        """Where a preset has several, each arm chooses its own, once, with the first seed."""
+        seed = self.grid.seeds[0]
+        grids = {arm: arm.recipe(self.grid, seed).learning_rates for arm in arms}
+
+        def call(arm: Arm, rate: float) -> tuple[str, tuple[Any, ...]]:
+            selection, recipe = self._selection(arm, seed), arm.recipe(self.grid, seed)
+            return self._url(selection, recipe, "json", rate), (selection, recipe, rate)
+
+        trials = [(arm, rate) for arm, rates in grids.items() if len(rates) > 1 for rate in rates]
+        urls = self._complete("trying learning rates", trial, storage.write_json, call, trials)
+        scores = dict(zip(trials, map(storage.read_json, urls), strict=True))
+        return {
+            arm: best_rate(rates, [scores.get((arm, rate), 0) for rate in rates])
+            for arm, rates in grids.items()
+        }
+
+    def _complete(
+        self,
+        label: str,
+        task: Callable[..., Any],
+        save: Callable[[str, Any], None],
+        call: Callable[..., tuple[str, tuple[Any, ...]]],
+        cases: list[Any],
+    ) -> list[str]:
+        """The file of each case, after running the tasks of those that have none."""
+        urls = [call(*case)[0] for case in cases]
+        lacking = {
+            url: case for url, case in zip(urls, cases, strict=True) if not storage.exists(url)
+        }
+        calls: Iterator[Any] = ((*call(*case)[1], self.crew.device) for case in lacking.values())
+        outcomes = run_tasks(label, task, calls, len(lacking), self.crew.gpus, self.config.workers)
+        for url, outcome in zip(lacking, outcomes, strict=True):
+            save(url, outcome)
+        return urls
+
+    def _selection(self, arm: Arm, seed: int) -> Selection:
+        copies = self.subsets.copies(arm.curation, arm.size, seed)
+        return Selection(self.features[arm.text_encoder], copies=copies)
+
+    def _url(self, selection: Selection, recipe: Recipe, suffix: str, *more: object) -> str:
+        copies = hashlib.sha256(b"" if selection.copies is None else selection.copies.tobytes())
+        name = digest_of([selection.features.digest, copies.hexdigest(), asdict(recipe), *more])
+        return f"{self.out}/runs/{name}.{suffix}"
+
+    def _embed(self, text_encoder: str) -> Features:
+        return embed(
+            EmbedConfig(
+                shards=self.grid.pool,
+                caption=self.grid.caption,
+                image_encoder=self.grid.image_encoder,
+                text_encoder=text_encoder,
+                out=f"{self.out}/features/{digest_of(text_encoder)[:8]}",
+                **{each.name: getattr(self.config, each.name) for each in fields(WorkerOptions)},
+            )
+        )
+
+    def _exams(self, features: Features, tasks: list[tuple[Dataset, Task]]) -> list[Exam]:
+        encoders = Encoders(
+            reload_encoder(features.image_encoder, "image"),
+            reload_encoder(features.text_encoder, "text"),
+            str(self.config.cache),
+            local_device("cpu" if self.crew.device == "cpu" else "auto"),
+        )
+        problems = (encoders.problem(dataset, task) for dataset, task in tasks)
+        return [
+            Exam(
+                each,
+                self.subsets.rare(each.captions) if each.captions and self.grid.keywords else None,
+            )
+            for each in problems
+        ]
+
+
+def _digest(exams: list[Exam]) -> str:
+    digest = hashlib.sha256()
+    for exam in exams:
+        problem = exam.problem
+        digest.update(f"{problem.dataset} {problem.task}".encode())
+        for tensor in (
+            problem.images,
+            problem.labels,
+            problem.others,
+            problem.other_labels,
+            exam.rare,
+        ):
+            digest.update(b"" if tensor is None else tensor.numpy().tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,88 @@
+"""One run of a study: train, and score every checkpoint on every problem."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import polars as pl
+from torch import Tensor
+
+from equipoise.eval.encoded import Problem
+from equipoise.eval.metrics import Attempt, Metrics
+from equipoise.eval.study.config import Grid
+from equipoise.training.fitting.batches import Pairs, Selection
+from equipoise.training.fitting.loop import Loop, evenly_spaced
+from equipoise.training.fitting.team import Team
+from equipoise.training.machines import reuse_freed_memory
+from equipoise.training.recipe import PRESETS, Preset, Recipe
+
+DEPTHS = (1, 5, 10)
+
+
+@dataclass(frozen=True)
+class Arm:
+    """A point of the grid. It is run once for each seed."""
+
+    curation: str
+    size: int
+    preset: Preset
+    k: int
+    batch_size: int
+    text_encoder: str
+
+    def recipe(self, grid: Grid, seed: int) -> Recipe:
+        steps = grid.pairs_seen // self.batch_size
+        preset = PRESETS[self.preset]()
+        return replace(preset, k=self.k, batch_size=self.batch_size, steps=steps, seed=seed)
+
+
+@dataclass(frozen=True)
+class Exam:
+    """`rare` marks the captions of a retrieval problem that are also scored apart."""
+
+    problem: Problem
+    rare: Tensor | None = None
+
+
+def run(
+    selection: Selection, recipe: Recipe, checkpoints: int, exams: list[Exam], device: str
+) -> pl.DataFrame:
+    """A Ray task. It uses the loop of `train`, but alone, without Ray Train's start-up."""
+    reuse_freed_memory()
+    loop = Loop(Pairs(selection), recipe, Team(device=device))
+    scored_at, rows = evenly_spaced(loop.steps, checkpoints), []
+    for step in loop.run():
+        if step.number not in scored_at:
+            continue
+        learnt = loop.checkpoint()
+        rows += [
+            {
+                "learning_rate": recipe.learning_rates[0],
+                "step": step.number,
+                "pairs_seen": step.number * recipe.batch_size,
+                "dataset": exam.problem.dataset,
+                "task": exam.problem.task,
+                "offsets": offsets,
+                "metric": metric,
+                "value": value,
+            }
+            for exam in exams
+            for offsets, metrics in _score(Attempt(exam.problem, learnt, device), exam.rare)
+            for metric, value in metrics.items()
+            if value is not None
+        ]
+    return pl.DataFrame(rows)
+
+
+def _score(attempt: Attempt, rare: Tensor | None) -> Iterator[tuple[bool, Metrics]]:
+    for offsets in (False,) if attempt.problem.task == "linear_probe" else (False, True):
+        if rare is None:
+            yield offsets, attempt.metrics(offsets, DEPTHS)
+            continue
+        rankings = attempt.rankings(offsets, max(DEPTHS))
+        apart = {
+            f"{name}_image_retrieval_recall@{depth}": float(found[:, :depth].any(1).double().mean())
+            for name, queries in (("rare", rare), ("common", ~rare))
+            if len(found := rankings.images_found[queries])
+            for depth in DEPTHS
+        }
+        yield offsets, {**rankings.metrics(DEPTHS), **apart}

@@ -1,0 +1,107 @@
+"""The training set of each arm, as the number of copies of each pair of the pool."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import torch
+from numpy.typing import NDArray
+
+from equipoise.eval.study.config import RANDOM, Study, in_study
+from equipoise.pipeline import CurateConfig, KeywordIndex, curate
+from equipoise.pipeline.formats import storage
+from equipoise.pipeline.runtime.progress import log
+from equipoise.training.features import Features
+from equipoise.training.folders import digest_of
+from equipoise.training.tables import read_table
+from equipoise.training.tensors import read_tensors, write_tensors
+
+Copies = NDArray[np.int32]
+
+RARE_SHARE = 1 / 3
+_PAIR = ["source", "key", "caption"]
+
+
+def curate_config(study: Study, arm: str, out: str, **options: Any) -> CurateConfig:
+    grid = study.grid
+    with in_study(f"curation.{arm}"):
+        return CurateConfig(
+            pool=grid.pool,
+            keywords=grid.keywords or "",
+            caption=grid.caption,
+            out=out,
+            no_shards=True,
+            overwrite=True,
+            **study.curations.get(arm, {}),
+            **options,
+        )
+
+
+class Subsets:
+    """All arms are curated into one folder, in turn, and so share its scan and matches."""
+
+    def __init__(self, study: Study, features: Features, out: str, inputs: str) -> None:
+        self.study, self.features, self.out, self.inputs = study, features, out, inputs
+
+    def copies(self, arm: str, size: int, seed: int) -> Copies:
+        if arm == RANDOM:
+            return random_copies(sum(self.features.part_sizes), size, seed)
+        name = digest_of([self.inputs, self.study.curations[arm], size, seed])
+        if not storage.exists(url := f"{self.out}/runs/{name}.safetensors"):
+            log.info("curating %s: %s pairs, seed %d", arm, f"{size:,}", seed)
+            write_tensors(url, {"copies": torch.tensor(self._curated(arm, size, seed))})
+        return read_tensors(url)["copies"].numpy().copy()
+
+    def rare(self, captions: Sequence[str]) -> torch.Tensor:
+        """The third of the captions whose rarest keyword has the fewest matches in the pool."""
+        index, counts = self._keyword_counts
+        matches = index.match(pa.array(captions, pa.string())).tocoo()
+        rarest = np.full(len(captions), np.inf)
+        np.minimum.at(rarest, matches.row, counts[matches.col])
+        places = np.argsort(np.argsort(rarest, kind="stable"))
+        return torch.from_numpy(places < RARE_SHARE * len(captions))
+
+    @cached_property
+    def _keyword_counts(self) -> tuple[KeywordIndex, NDArray[np.int64]]:
+        """Keywords that the pool lacks are left out, since no curation can add them."""
+        if not storage.exists(url := f"{self.out}/runs/{self.inputs}.parquet"):
+            curate(curate_config(self.study, RANDOM, f"{self.out}/curation"))
+            report = storage.read_bytes(f"{self.out}/curation/report/keywords.parquet")
+            storage.write_bytes(url, report)
+        found = read_table(url, ["keyword", "count"]).filter(pl.col("count") > 0)
+        return KeywordIndex(found["keyword"].to_list()), found["count"].to_numpy()
+
+    def _curated(self, arm: str, size: int, seed: int) -> Copies:
+        folder = f"{self.out}/curation"
+        config = curate_config(self.study, arm, folder, size=size, seed=seed)
+        with in_study(f"curation.{arm}"):
+            curate(config)
+        reports = (file.url for file in storage.walk(f"{folder}/report/samples"))
+        samples = pl.concat(read_table(url, [*_PAIR, "copies"]) for url in reports)
+        chosen = (
+            samples.with_columns(pl.col("source").cast(pl.String))
+            .group_by(_PAIR)
+            .agg(pl.col("copies").sum())
+        )
+        # A sample may repeat a caption. The copies of such twins all go to the first.
+        joined = self._pairs.join(chosen, on=_PAIR, how="left", maintain_order="left")
+        copies = joined.select(pl.col("copies").fill_null(0) * pl.struct(_PAIR).is_first_distinct())
+        counts: Copies = copies.to_series().to_numpy().astype(np.int32)
+        if lost := int(samples["copies"].sum()) - int(counts.sum()):
+            log.warning("%s loses %d of %d pairs, which could not be embedded.", arm, lost, size)
+        return counts
+
+    @cached_property
+    def _pairs(self) -> pl.DataFrame:
+        parts = range(len(self.features.part_sizes))
+        return pl.concat(self.features.pairs(part).select(_PAIR) for part in parts)
+
+
+def random_copies(pool: int, size: int, seed: int) -> Copies:
+    """A plain subset; past the size of the pool, every pair as evenly often as can be."""
+    copies = np.full(pool, size // pool, np.int32)
+    copies[np.random.default_rng(seed).choice(pool, size % pool, replace=False)] += 1
+    return copies

@@ -1,0 +1,139 @@
+"""The options of `embed` and `train`."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from equipoise.pipeline.errors import InputError
+from equipoise.pipeline.options import option
+from equipoise.pipeline.runtime.session import ClusterOptions
+from equipoise.training.recipe import MAX_BATCH, MAX_STEPS_OF_BALANCING, PRESETS, Preset, Recipe
+
+Device = Literal["auto", "cpu", "cuda"]
+
+IMAGE_ENCODERS = "open_clip:ARCH/TAG or timm:NAME, or either with a local file or folder"
+TEXT_ENCODERS = "open_clip:ARCH/TAG or hf:NAME, or either with a local file or folder"
+
+
+@dataclass(frozen=True, kw_only=True)
+class WorkerOptions(ClusterOptions):
+    """Where and how a job that encodes or trains runs."""
+
+    cache: str | None = option(
+        "Where vectors are kept for later jobs. Default: $EQUIPOISE_CACHE, else "
+        "~/.cache/equipoise; on a cluster, `cache` inside the features.",
+        None,
+        metavar="FOLDER",
+        operational=True,
+    )
+    device: Device = option("`auto` takes GPUs where there are any.", "auto", operational=True)
+    workers: int | None = option(
+        "Worker processes. Default: one per GPU; without GPUs, one per CPU to embed and one in all "
+        "to train a model.",
+        None,
+        metavar="N",
+        minimum=1,
+        maximum=1024,
+        operational=True,
+    )
+    overwrite: bool = option(
+        "Replace what a job with other data or options left in --out.", False, operational=True
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShardOptions(WorkerOptions):
+    """How pairs are read from shards."""
+
+    caption: str | None = option(
+        "The tar member, or `json.path`, with the caption, as for `curate`. Default: detected.",
+        None,
+        metavar="FIELD",
+    )
+    max_skipped: float = option(
+        "Stop if more than this share of pairs lack a caption or an image that decodes.",
+        0.05,
+        metavar="SHARE",
+        minimum=0,
+        maximum=1,
+        operational=True,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class EmbedConfig(ShardOptions):
+    shards: tuple[str, ...] = option(
+        "A curated run, or WebDataset shards: files, folders, globs or URLs.",
+        metavar="SHARDS",
+        positional=True,
+    )
+    image_encoder: str = option(f"{IMAGE_ENCODERS}.", metavar="ENCODER")
+    text_encoder: str = option(f"{TEXT_ENCODERS}.", metavar="ENCODER")
+    out: str = option("The folder or URL for the features.", metavar="FEATURES")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainConfig(ShardOptions):
+    source: tuple[str, ...] = option(
+        "Features, or a run or shards to embed first.", metavar="SOURCE", positional=True
+    )
+    out: str = option("The folder or URL for the model.", metavar="MODEL")
+    image_encoder: str | None = option(f"To embed: {IMAGE_ENCODERS}.", None, metavar="ENCODER")
+    text_encoder: str | None = option(f"To embed: {TEXT_ENCODERS}.", None, metavar="ENCODER")
+    preset: Preset = option("The heads, the optimiser and the defaults below.", "tuned")
+    k: int | None = option(
+        "Balancing steps in the loss; 1 is the usual CLIP loss.",
+        None,
+        metavar="K",
+        minimum=0,
+        maximum=MAX_STEPS_OF_BALANCING,
+    )
+    batch_size: int | None = option(
+        "Pairs in a step, over all workers.", None, metavar="N", minimum=2, maximum=MAX_BATCH
+    )
+    steps: int | None = option(
+        "Optimiser steps. Default: the preset's passes over the data.", None, metavar="N", minimum=1
+    )
+    learning_rate: tuple[float, ...] = option(
+        "One rate, or several to choose from on held-out pairs.",
+        (),
+        metavar="R,R,...",
+        maximum=1000,
+    )
+    weight_decay: float | None = option("Weight decay.", None, metavar="W", minimum=0)
+    scale: float | None = option(
+        "What cosines are multiplied by to give logits.", None, metavar="S", minimum=1, maximum=1000
+    )
+    holdout: float = option(
+        "The share of images kept out of training, to report their retrieval recall.",
+        0.0,
+        metavar="SHARE",
+        minimum=0,
+        maximum=0.5,
+    )
+    checkpoints: int = option(
+        "How many to keep, evenly spaced.", 5, metavar="N", minimum=1, maximum=1000
+    )
+    seed: int = option(
+        "Decides the first weights, the batches and the dropout.",
+        0,
+        metavar="S",
+        minimum=0,
+        maximum=2**63 - 1,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if any(rate <= 0 for rate in self.learning_rate):
+            raise InputError("--learning-rate must be above 0.")
+
+    def recipe(self) -> Recipe:
+        preset = PRESETS[self.preset]()
+        return preset.changed(
+            architecture=self.scale and replace(preset.architecture, scale=self.scale),
+            k=self.k,
+            batch_size=self.batch_size,
+            steps=self.steps,
+            learning_rates=tuple(dict.fromkeys(self.learning_rate)),
+            weight_decay=self.weight_decay,
+            seed=self.seed,
+        )

@@ -1,0 +1,125 @@
+"""One encoder's vectors, found by the digest of what was encoded.
+
+The cache is a set of segments that never change: `NAME.vectors` holds float32 rows, and
+`NAME.keys`, written after it, their digests. Jobs can therefore share it without a lock.
+"""
+
+import hashlib
+import os
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from equipoise.pipeline.errors import JobError
+from equipoise.pipeline.formats import storage
+from equipoise.pipeline.runtime.session import is_embedded
+
+Digests = NDArray[np.bytes_]
+Vectors = NDArray[np.float32]
+
+DIGEST = np.dtype("S16")
+_LAYOUT = "v1"
+# Reading through a gap of this size costs less than another request.
+_GAP_BYTES = 1 << 20
+_READERS = 16
+
+
+def digests_of(contents: Iterable[bytes | memoryview]) -> Digests:
+    return np.array([hashlib.sha256(each).digest()[: DIGEST.itemsize] for each in contents], DIGEST)
+
+
+def user_cache() -> str:
+    home = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    return storage.absolute(os.environ.get("EQUIPOISE_CACHE") or f"{home}/equipoise")
+
+
+def cache_folder(named: str | None, out: str) -> str:
+    """The nodes of a cluster share no home folder, but they all reach the output."""
+    if named:
+        return storage.absolute(named)
+    return user_cache() if is_embedded() or "EQUIPOISE_CACHE" in os.environ else f"{out}/cache"
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where some vectors are stored, in the order in which they were asked for."""
+
+    segments: list[str]
+    segment: NDArray[np.intp]
+    row: NDArray[np.int32]
+    width: int
+
+    def read(self) -> Vectors:
+        vectors = np.empty((len(self.row), self.width), np.float32)
+        size = self.width * vectors.itemsize
+        order = np.lexsort((self.row, self.segment))
+        apart = (np.diff(self.segment[order]) != 0) | (np.diff(self.row[order]) > _GAP_BYTES / size)
+
+        def read_span(wanted: NDArray[np.intp]) -> None:
+            rows, url = self.row[wanted], self.segments[self.segment[wanted[0]]]
+            span = storage.read_bytes(url, int(rows[0]) * size, (int(rows[-1]) + 1) * size)
+            vectors[wanted] = np.frombuffer(span, "<f4").reshape(-1, self.width)[rows - rows[0]]
+
+        with ThreadPoolExecutor(_READERS) as readers:
+            list(readers.map(read_span, np.split(order, np.flatnonzero(apart) + 1)))
+        return vectors
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a cache held when it was listed, sorted by digest."""
+
+    digests: Digests
+    places: Places
+
+    def holds(self, digests: Digests) -> NDArray[np.bool_]:
+        after = np.searchsorted(self.digests, digests, side="right")
+        held: NDArray[np.bool_] = after > np.searchsorted(self.digests, digests)
+        return held
+
+    def locate(self, digests: Digests) -> Places:
+        if not self.holds(digests).all():
+            raise JobError("The cache lost vectors while in use. Run the same command again.")
+        found, stored = np.searchsorted(self.digests, digests), self.places
+        used, segment = np.unique(stored.segment[found], return_inverse=True)
+        segments = [stored.segments[each] for each in used]
+        return Places(segments, segment, stored.row[found], stored.width)
+
+
+@dataclass(frozen=True)
+class VectorCache:
+    root: str
+    fingerprint: str
+
+    @property
+    def folder(self) -> str:
+        return f"{self.root}/{_LAYOUT}/{self.fingerprint}"
+
+    def add(self, digests: Digests, vectors: Vectors) -> None:
+        if len(digests):
+            stem = f"{self.folder}/{hashlib.sha256(digests.tobytes()).hexdigest()[:32]}"
+            storage.write_bytes(f"{stem}.vectors", vectors.astype("<f4").tobytes())
+            storage.write_bytes(f"{stem}.keys", digests.tobytes())
+
+    def contents(self) -> Contents:
+        sizes = {file.url: file.size for file in storage.walk(self.folder)}
+        # A cache may be pruned by hand at any time; half a segment is no segment.
+        widths = {
+            stem: sizes[f"{stem}.vectors"] / 4 / (size / DIGEST.itemsize)
+            for url, size in sizes.items()
+            if (stem := url.removesuffix(".keys")) != url and size and f"{stem}.vectors" in sizes
+        }
+        width = int(max(widths.values(), default=0))
+        stems = [stem for stem in widths if widths[stem] == width > 0]
+        with ThreadPoolExecutor(_READERS) as readers:
+            keys = list(readers.map(storage.read_bytes, (f"{stem}.keys" for stem in stems)))
+        digests = np.frombuffer(b"".join(keys), DIGEST)
+        counts = np.array([len(each) // DIGEST.itemsize for each in keys], np.intp)
+        order = np.argsort(digests, kind="stable")
+        segment = np.repeat(np.arange(len(stems)), counts)[order]
+        row = (order - (np.cumsum(counts) - counts)[segment]).astype(np.int32)
+        segments = [f"{stem}.vectors" for stem in stems]
+        return Contents(digests[order], Places(segments, segment, row, width))

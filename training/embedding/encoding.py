@@ -1,0 +1,80 @@
+"""Running an encoder over many images or texts."""
+
+import io
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from PIL import Image, UnidentifiedImageError
+from torch import Tensor
+
+from equipoise.pipeline.errors import InputError
+from equipoise.training.embedding.cache import Vectors
+from equipoise.training.encoders.encoder import Encoder
+
+Picture = bytes | memoryview | Image.Image
+
+# On a CPU, small batches are the fast ones: their activations stay in its cache.
+IMAGE_BATCH = {"cpu": 4, "cuda": 256}
+TEXT_BATCH = {"cpu": 64, "cuda": 512}
+# Pillow hands some other formats, such as EPS, to outside programs.
+_FORMATS = ("JPEG", "PNG", "WEBP", "AVIF", "GIF", "BMP", "TIFF", "PPM")
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """Vectors of the inputs that could be read; for the others, the reason by position."""
+
+    vectors: Vectors
+    failures: dict[int, str]
+
+
+def encode_images(
+    encoder: Encoder, pictures: Sequence[Picture], device: str, decoders: int = 1
+) -> Encoded:
+    def prepare(picture: Picture) -> Tensor | str:
+        try:
+            if not isinstance(picture, Image.Image):
+                picture = Image.open(io.BytesIO(picture), formats=_FORMATS)
+            picture = picture.convert("RGB")
+        except UnidentifiedImageError:
+            return "not an image"
+        except Exception as error:  # Each decoder fails in its own way.
+            return str(error) or type(error).__name__
+        return encoder.prepare(picture)
+
+    failures: dict[int, str] = {}
+    size = IMAGE_BATCH[device]
+
+    def batches() -> Iterator[Tensor]:
+        with ThreadPoolExecutor(decoders) as threads:
+            start_on = threads.map if decoders > 1 else map
+            upcoming = start_on(prepare, pictures[:size])
+            for start in range(0, len(pictures), size):
+                prepared = list(upcoming)
+                upcoming = start_on(prepare, pictures[start + size : start + 2 * size])
+                failures.update((n, x) for n, x in enumerate(prepared, start) if isinstance(x, str))
+                if tensors := [each for each in prepared if isinstance(each, Tensor)]:
+                    yield torch.stack(tensors).contiguous(memory_format=torch.channels_last)
+
+    return Encoded(_run(encoder, batches(), device), failures)
+
+
+def encode_texts(encoder: Encoder, texts: Sequence[str], device: str) -> Vectors:
+    # Texts of like length go together, so that little of a batch is padding.
+    order = np.argsort([len(text) for text in texts], kind="stable")
+    groups = np.split(order, range(TEXT_BATCH[device], len(order), TEXT_BATCH[device]))
+    batches = (encoder.prepare([texts[each] for each in group]) for group in groups)
+    return _run(encoder, batches, device)[np.argsort(order)]
+
+
+@torch.no_grad()
+def _run(encoder: Encoder, batches: Iterator[Tensor], device: str) -> Vectors:
+    network = encoder.network.to(device)
+    outputs = [network(batch.to(device)).float().cpu().numpy() for batch in batches]
+    vectors: Vectors = np.concatenate(outputs) if outputs else np.empty((0, 0), np.float32)
+    if not np.isfinite(vectors).all():
+        raise InputError(f"{encoder.spec} gives values that are not finite. Check its weights.")
+    return vectors

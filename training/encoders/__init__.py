@@ -1,0 +1,1 @@
+"""Frozen encoders, named as `FAMILY:NAME`. One module loads each family."""

@@ -1,0 +1,1 @@
+"""Features to a model: batches, the training loop, the choice of a rate, and Ray Train."""

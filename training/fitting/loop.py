@@ -1,0 +1,134 @@
+"""The training loop. It knows nothing of Ray or of output folders."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from equipoise.pipeline.errors import InputError
+from equipoise.training.fitting.batches import Pairs, Rows
+from equipoise.training.fitting.team import Team
+from equipoise.training.heads import Head, Heads
+from equipoise.training.losses import balanced_clip_loss
+from equipoise.training.model import Checkpoint
+from equipoise.training.offsets import BANK_PAIRS, Bank
+from equipoise.training.recipe import Recipe
+from equipoise.training.tensors import under
+
+_WARMUP_SHARE = 0.05
+_ALONE = Team()
+
+
+class DivergedError(InputError):
+    """The loss is no longer a number."""
+
+
+@dataclass(frozen=True)
+class Step:
+    number: int
+    loss: float
+    learning_rate: float
+    logits: Tensor
+
+
+class Loop:
+    """Trains heads by a recipe whose steps are set, at its first learning rate."""
+
+    def __init__(self, pairs: Pairs, recipe: Recipe, team: Team = _ALONE) -> None:
+        assert recipe.steps is not None
+        self.pairs, self.recipe, self.team = pairs, recipe, team
+        self.steps, self.done = recipe.steps, 0
+        self._sample = pairs.sample(BANK_PAIRS, recipe.seed)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(recipe.seed)
+            features = pairs.features
+            self.heads = Heads(features.image_width, features.text_width, recipe.architecture)
+        if recipe.standardise:
+            self.heads.image.standardise(self._sample.images)
+            self.heads.text.standardise(self._sample.texts)
+        self.heads.to(team.device)
+        kind = torch.optim.SGD if recipe.optimizer == "sgd" else torch.optim.AdamW
+        self.optimizer = kind(self.heads.parameters(), weight_decay=recipe.weight_decay, fused=True)
+
+    def run(self) -> Iterator[Step]:
+        """Take the steps that remain, yielding after each."""
+        stream = self.pairs.stream(self.recipe.batch_size, self.recipe.seed)
+        for rows in islice(stream, self.done, self.steps):
+            rate, logits = self._learning_rate(), self._logits(rows)
+            loss = balanced_clip_loss(logits, self.recipe.k)
+            if not math.isfinite(value := loss.item()):
+                raise DivergedError(
+                    f"The loss is {value} at step {self.done + 1}. Lower --learning-rate."
+                )
+            self.optimizer.zero_grad()
+            loss.backward()
+            self.team.sum_gradients(self.heads.parameters())
+            self.optimizer.param_groups[0]["lr"] = rate
+            self.optimizer.step()
+            self.done += 1
+            yield Step(self.done, value, rate, logits.detach())
+
+    @torch.no_grad()
+    def checkpoint(self) -> Checkpoint:
+        """The heads as they are now, not a copy, with their offsets."""
+        images = self.heads.image(self._sample.images.to(self.team.device))
+        texts = self.heads.text(self._sample.texts.to(self.team.device))
+        return Checkpoint(self.heads, Bank.fit(images, texts, self.recipe.architecture.scale))
+
+    def state(self) -> dict[str, Tensor]:
+        """All that `restore` needs to go on as if never stopped."""
+        moments = {
+            f"optimizer.{index}.{name}": value
+            for index, values in self.optimizer.state_dict()["state"].items()
+            for name, value in values.items()
+        }
+        return {
+            "done": torch.tensor(self.done),
+            **self.heads.state_dict(prefix="heads."),
+            **moments,
+        }
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self.done = int(state["done"])
+        self.heads.load_state_dict(under("heads.", state))
+        fresh = self.optimizer.state_dict()
+        moments = {n: under(f"optimizer.{n}.", state) for n in fresh["param_groups"][0]["params"]}
+        self.optimizer.load_state_dict(fresh | {"state": moments})
+
+    def _learning_rate(self) -> float:
+        peak = self.recipe.learning_rates[0]
+        if self.recipe.optimizer == "sgd":
+            return peak
+        warmup = min(1.0, (self.done + 1) / (_WARMUP_SHARE * self.steps))
+        return peak * warmup * (1 + math.cos(math.pi * self.done / self.steps)) / 2
+
+    def _logits(self, rows: Rows) -> Tensor:
+        recipe, team, size = self.recipe, self.team, len(rows)
+        own = self.pairs.read(rows[team.share(size)])
+        generator = np.random.default_rng([recipe.seed, self.done, 1])
+
+        def embedded(head: Head, features: Tensor, rate: float) -> Tensor:
+            dropout = None
+            if rate:
+                # Drawn for the whole batch, so that a pair's mask is the same whoever holds it.
+                draws = generator.integers(1 << 16, size=(size, features.shape[1]), dtype=np.uint16)
+                kept = draws[team.share(size)] >= int(rate * (1 << 16))
+                dropout = torch.from_numpy(kept / np.float32(1 - rate)).to(team.device)
+            return team.whole(head(features.to(team.device), dropout), size)
+
+        images = embedded(self.heads.image, own.images, recipe.image_dropout)
+        texts = embedded(self.heads.text, own.texts, recipe.text_dropout)
+        logits = recipe.architecture.scale * images @ texts.T
+        if not recipe.mask_copies:
+            return logits
+        ids = torch.tensor(rows[:, 2], device=team.device)
+        return logits.masked_fill((ids[:, None] == ids).fill_diagonal_(False), -math.inf)
+
+
+def evenly_spaced(steps: int, count: int) -> list[int]:
+    """Up to `count` step numbers, the last of which is `steps`."""
+    return sorted({math.ceil(steps * each / count) for each in range(1, count + 1)})

@@ -1,0 +1,63 @@
+"""Choosing a learning rate by retrieval on held-out pairs."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from equipoise.pipeline.errors import InputError
+from equipoise.training.fitting.batches import Batch, Pairs, Selection
+from equipoise.training.fitting.loop import DivergedError, Loop
+from equipoise.training.fitting.team import Team
+from equipoise.training.machines import reuse_freed_memory
+from equipoise.training.model import Checkpoint
+from equipoise.training.recipe import Recipe
+from equipoise.training.retrieval import rank
+
+DEFAULT_HOLDOUT = 0.05
+_DEPTH = 5
+# With no more candidates than the depth, every model has a recall of 1.
+_FEWEST_IMAGES = _DEPTH + 1
+
+
+def held_out_pairs(pairs: Pairs) -> Batch:
+    held = pairs.held_out()
+    if (images := len(held.image_ids.unique())) < _FEWEST_IMAGES or not pairs.size:
+        raise InputError(
+            f"Holding out {pairs.selection.holdout:.0%} leaves {images} images to score and "
+            f"{pairs.size:,} pairs to train on. Change --holdout, or give one --learning-rate."
+        )
+    return held
+
+
+@torch.no_grad()
+def held_out_recall(learnt: Checkpoint, held: Batch) -> dict[str, float]:
+    """Recall@5 both ways, with offsets."""
+    _, owners, counts = held.image_ids.unique_consecutive(return_inverse=True, return_counts=True)
+    device = learnt.bank.images.device
+    images = learnt.heads.image(held.images[counts.cumsum(0) - 1].to(device))
+    texts = learnt.heads.text(held.texts.to(device))
+    recalls = rank(images, texts, owners, _DEPTH, learnt.bank).metrics([_DEPTH])
+    return {name: value for name, value in recalls.items() if "average" not in name}
+
+
+def trial(selection: Selection, recipe: Recipe, rate: float, device: str) -> float | None:
+    """A Ray task: the mean held-out recall after training at `rate`, or None if it diverges."""
+    reuse_freed_memory()
+    pairs = Pairs(replace(selection, holdout=selection.holdout or DEFAULT_HOLDOUT))
+    held = held_out_pairs(pairs)
+    loop = Loop(pairs, replace(recipe, learning_rates=(rate,)), Team(device=device))
+    try:
+        deque(loop.run(), maxlen=0)
+    except DivergedError:
+        return None
+    recalls = held_out_recall(loop.checkpoint(), held).values()
+    return sum(recalls) / len(recalls)
+
+
+def best_rate(rates: Sequence[float], scores: Sequence[float | None]) -> float:
+    scored = {rate: score for rate, score in zip(rates, scores, strict=True) if score is not None}
+    if not scored:
+        raise InputError("Training diverged at every learning rate. Give a lower --learning-rate.")
+    return max(scored, key=scored.__getitem__)

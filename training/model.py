@@ -1,0 +1,122 @@
+"""A folder with a trained model, as `train` writes it, and the model that it opens as."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from equipoise.pipeline.errors import InputError
+from equipoise.pipeline.formats import storage
+from equipoise.training.encoders.encoder import Encoder, Identity, Tower
+from equipoise.training.encoders.loading import reload_encoder
+from equipoise.training.folders import Layout
+from equipoise.training.heads import Heads
+from equipoise.training.offsets import Bank
+from equipoise.training.recipe import Architecture
+from equipoise.training.tensors import read_tensors, under, write_tensors
+
+WEIGHTS = "model.safetensors"
+MODEL = Layout(
+    command="train",
+    manifest="model.json",
+    version=1,
+    files=r"(model|checkpoints/\d{8,}|work/resume)\.safetensors"
+    r"|(metrics|marginals|work/(metrics|marginals)-\d{8,})\.parquet|work/trial-\d+\.json",
+)
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """All that training has learnt by some step."""
+
+    heads: Heads
+    bank: Bank
+
+    def save(self, url: str) -> None:
+        bank = {f"bank.{name}": tensor for name, tensor in vars(self.bank).items()}
+        write_tensors(url, self.heads.state_dict(prefix="heads.") | bank)
+
+
+def checkpoint_url(folder: str, step: int) -> str:
+    return f"{folder}/checkpoints/{step:08d}.safetensors"
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    url: str
+    manifest: dict[str, Any]
+
+    @classmethod
+    def open(cls, location: str | os.PathLike[str]) -> "SavedModel":
+        url = storage.absolute(location)
+        return cls(url, MODEL.open(url))
+
+    @property
+    def steps(self) -> list[int]:
+        """The steps that have a checkpoint; the last is the model itself."""
+        return list(self.manifest["checkpoints"])
+
+    def encoder(self, tower: Tower, moved_to: str | None = None) -> Encoder:
+        return reload_encoder(Identity(**self.manifest[f"{tower}_encoder"]), tower, moved_to)
+
+    def checkpoint(self, step: int | None = None) -> Checkpoint:
+        if step not in (None, *self.steps):
+            raise InputError(f"{self.url} has checkpoints at steps {self.steps}, not at {step}.")
+        is_last = step is None or step == self.steps[-1]
+        url = f"{self.url}/{WEIGHTS}" if is_last else checkpoint_url(self.url, step or 0)
+        tensors, manifest = read_tensors(url), self.manifest
+        architecture = Architecture(**manifest["recipe"]["architecture"])
+        with torch.device("meta"):
+            heads = Heads(manifest["image_width"], manifest["text_width"], architecture)
+        try:
+            heads.load_state_dict(under("heads.", tensors), assign=True)
+            return Checkpoint(heads.eval(), Bank(**under("bank.", tensors)))
+        except (RuntimeError, TypeError) as error:
+            raise InputError(f"{url} is not the model that {MODEL.manifest} describes.") from error
+
+
+class ClipModel(nn.Module):
+    """Frozen encoders under trained heads. Embeddings have unit length."""
+
+    def __init__(self, image_encoder: nn.Module, text_encoder: nn.Module, learnt: Checkpoint):
+        super().__init__()
+        self.image_encoder, self.text_encoder = image_encoder, text_encoder
+        self.heads, self._bank = learnt.heads, learnt.bank
+
+    def encode_image(self, images: Tensor) -> Tensor:
+        embeddings: Tensor = self.heads.image(self.image_encoder(images))
+        return embeddings
+
+    def encode_text(self, tokens: Tensor) -> Tensor:
+        embeddings: Tensor = self.heads.text(self.text_encoder(tokens))
+        return embeddings
+
+    def image_offsets(self, embeddings: Tensor) -> Tensor:
+        """What to subtract from each image's cosines when ranking images for a text."""
+        return self._bank.image_offsets(embeddings)
+
+    def text_offsets(self, embeddings: Tensor) -> Tensor:
+        """What to subtract from each text's cosines when ranking texts for an image."""
+        return self._bank.text_offsets(embeddings)
+
+
+def load_model(
+    path: str | os.PathLike[str],
+    *,
+    step: int | None = None,
+    device: str | torch.device = "cpu",
+    image_encoder: str | None = None,
+    text_encoder: str | None = None,
+) -> tuple[ClipModel, Callable[[Any], Tensor], Callable[[Any], Tensor]]:
+    """`(model, transform, tokenizer)`, as clip-benchmark expects them.
+
+    `step` picks a checkpoint. Name an encoder only if it has moved: its weights must be the same.
+    """
+    saved = SavedModel.open(path)
+    learnt = saved.checkpoint(step)
+    images, texts = saved.encoder("image", image_encoder), saved.encoder("text", text_encoder)
+    model = ClipModel(images.network, texts.network, learnt).eval().requires_grad_(False)
+    return model.to(device), lambda image: images.prepare(image.convert("RGB")), texts.prepare
