@@ -32,3 +32,30 @@ format: $(READY)
 .typing:
 	mkdir -p $@/equipoise
 	for package in $(PACKAGES); do ln -s ../../$$package $@/equipoise/$$package; done
+
+# Real data: see docs/training.md and docs/studies.md.
+.PHONY: encoders flickr8k studies
+EQUIPOISE_SHARED ?= ../shared
+studies: export EQUIPOISE_SHARED := $(EQUIPOISE_SHARED)
+flickr8k studies: export EQUIPOISE_CACHE ?= build/cache
+DATA = $(EQUIPOISE_SHARED)/data
+
+encoders: $(READY)
+	$(BIN)/python -m benchmarks.encoders
+
+flickr8k: encoders
+	$(BIN)/equipoise curate $(DATA)/flickr8k/pool --caption json.captions \
+		--keywords $(DATA)/keywords/english-500k.txt --out build/flickr8k/run --overwrite
+	$(BIN)/equipoise embed build/flickr8k/run --out build/flickr8k/features --overwrite \
+		--image-encoder timm:build/encoders/efficientnet-lite0 --text-encoder hf:build/encoders/minilm
+	$(BIN)/equipoise train build/flickr8k/features --workers 2 --out build/flickr8k/model --overwrite
+	$(BIN)/equipoise eval build/flickr8k/model --dataset $(DATA)/flickr8k/eval \
+		--dataset $(DATA)/cifar10 --out build/flickr8k/results.json
+
+build/studies/long-tail-pool: | $(READY)
+	$(BIN)/python -m benchmarks.studies.long_tail $@
+
+studies: encoders build/studies/long-tail-pool
+	for study in losses curation curation-long-tail; do \
+		$(BIN)/equipoise compare benchmarks/studies/$$study.toml --out build/studies/$$study || exit; \
+	done

@@ -1,0 +1,20 @@
+"""`equipoise compare`."""
+
+from equipoise.cli.output import Summary, table
+from equipoise.eval.study.config import CompareConfig
+
+
+def run(config: CompareConfig) -> Summary:
+    """Did balancing help? Train a grid of curations and losses against a random subset."""
+    from equipoise.eval.study.differences import headline
+    from equipoise.eval.study.job import compare
+    from equipoise.eval.study.labels import final_table
+    from equipoise.eval.study.page import verdict
+
+    found = compare(config)
+    header, rows = final_table(found.results)
+    text = (
+        f"Means over seeds, plain / with offsets:\n\n{table(rows, header)}\n\n"
+        f"{verdict(found.differences)}\n\nPage: {found.url}/report.html"
+    )
+    return Summary(text, {"out": found.url, "differences": headline(found.differences).to_dicts()})

@@ -1,0 +1,151 @@
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import stats
+
+from equipoise.eval.config import PAPER_SUITE
+from equipoise.eval.study.config import read_study
+from equipoise.eval.study.differences import paired_differences
+from equipoise.eval.study.page import verdict
+from equipoise.eval.study.subsets import curate_config, random_copies
+from equipoise.pipeline import InputError
+from equipoise.training.tensors import read_tensors
+from support.pairs import COLOURS, discs, write_benchmark, write_shard
+
+STUDIES = Path(__file__).parent.parent.parent / "benchmarks" / "studies"
+STUDY = """
+title = "<script>alert(1)</script>"
+pool = "pool"
+keywords = "keywords.txt"
+image_encoder = "builtin:patches"
+text_encoders = ["builtin:words"]
+datasets = ["classes", "captions"]
+sizes = [24]
+k = [1, 2]
+batch_sizes = [8]
+seeds = [0, 1]
+pairs_seen = 320
+checkpoints = 2
+
+[curation.'<b>$even$']
+threshold = 1
+"""
+
+
+def test_a_study_finds_a_real_gain_and_resumes(tmp_path, monkeypatch, cli, embedded_ray):
+    monkeypatch.chdir(tmp_path)
+    # 400 red discs, and four of each other colour.
+    numbers = [*range(0, 2400, 6), *(n for n in range(24) if n % 6)]
+    write_shard("pool/0.tar", discs(numbers[:200]))
+    write_shard("pool/1.tar", discs(numbers[200:]))
+    write_benchmark(tmp_path / "classes", "classification")
+    write_benchmark(tmp_path / "captions", "retrieval")
+    Path("keywords.txt").write_text("\n".join(COLOURS))
+    Path("study.toml").write_text(STUDY)
+    command = ["compare", tmp_path / "study.toml", "--out", "out", "--workers", 1]
+    gains = pl.DataFrame(cli(*command, "--json").json["differences"])
+
+    gains = gains.filter(against="random", metric="mean_per_class_recall")
+    assert len(gains) == 4
+    assert gains["difference"].min() > 0.2
+    for path in Path("out/runs").glob("*.safetensors"):
+        copies = read_tensors(str(path))["copies"]
+        assert (copies[:400].sum(), copies[400:].tolist()) == (4, [1] * 20)
+    results = pl.read_parquet("out/results.parquet")
+    assert results.select("curation", "k", "seed", "pairs_seen").n_unique() == 16
+    assert "rare_image_retrieval_recall@5" in results["metric"]
+    page = Path("out/report.html").read_text()
+    assert ("<script>" in page, "<b>" in page, page.count("data:image/png")) == (False, False, 2)
+
+    lost, *kept = (
+        path
+        for path in Path("out/runs").glob("*.parquet")
+        if "value" in pl.read_parquet_schema(path)
+    )
+    written = [path.stat().st_mtime_ns for path in kept]
+    lost.unlink()
+    assert "Page:" in cli(*command).out
+    assert pl.read_parquet("out/results.parquet").equals(results)
+
+    Path("study.toml").write_text(STUDY.replace("k = [1, 2]", "k = [2]").replace("[0, 1]", "[0]"))
+    assert "other k, seeds" in cli(*command).err
+    assert "One seed" in cli(*command, "--overwrite").out
+    assert [path.stat().st_mtime_ns for path in kept] == written
+
+
+def test_differences_are_paired_by_seed():
+    random, gain = np.array([0.1, 0.5, 0.9]), np.array([0.02, 0.03, 0.025])
+    same = {
+        "size": 9,
+        "preset": "tuned",
+        "k": 2,
+        "batch_size": 4,
+        "text_encoder": "e",
+        "dataset": "d",
+    }
+    same |= {"task": "t", "offsets": False, "metric": "mean_per_class_recall"}
+    rows = [
+        {
+            **same,
+            "curation": name,
+            "seed": seed,
+            "pairs_seen": seen,
+            "value": values[seed] * seen / 8,
+        }
+        for name, values, seeds in (
+            ("random", random, (0, 1, 2)),
+            ("ours", random + gain, (2, 0, 1)),
+        )
+        for seed in seeds
+        for seen in (4, 8)
+    ]
+    differences = paired_differences(pl.DataFrame(rows))
+    expected = stats.ttest_rel(random + gain, random).confidence_interval()
+    (found,) = differences.select("difference", "low", "high").rows()
+    assert found == pytest.approx((gain.mean(), *expected))
+    assert "1 are gains and 0 are losses" in verdict(differences)
+
+
+@pytest.mark.parametrize(("size", "counts"), [(4, {0, 1}), (10, {1}), (25, {2, 3})])
+def test_the_random_arm_has_the_size_asked_for(size, counts):
+    copies = random_copies(10, size, seed=0)
+    assert (copies.sum(), set(copies)) == (size, counts)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("seeds", "seed", "'seed' is not one of the keys"),
+        ("threshold", "size", "'size' is not one of the keys"),
+        ("[0, 1]", "[1, 1]", "seeds needs at least one value, and each only once"),
+        ("[8]", "[7]", "multiple of the batch size 7"),
+        ("[8]", '["8"]', "batch_sizes must be a whole number"),
+        ("'<b>$even$'", "random", "arm called random"),
+        ('keywords = "keywords.txt"', "", "needs keywords"),
+        ('"pool"', '"${UNSET_POOL}"', "UNSET_POOL is not set"),
+        ("[0, 1]", str(list(range(3000))), "limit is 10,000"),
+    ],
+    ids=range(9),
+)
+def test_a_faulty_study_is_named(tmp_path, old, new, message):
+    (tmp_path / "study.toml").write_text(STUDY.replace(old, new))
+    with pytest.raises(InputError, match=rf"study\.toml: .*{message}"):
+        read_study(str(tmp_path / "study.toml"))
+
+
+def test_the_published_studies_are_valid(monkeypatch):
+    import open_clip
+
+    for name in ("EQUIPOISE_SHARED", "IMAGENET_CAPTIONS", "KEYWORDS"):
+        monkeypatch.setenv(name, "/data")
+    studies = {path.stem: read_study(str(path)) for path in STUDIES.glob("*.toml")}
+    for study in studies.values():
+        assert len(study.grid.seeds) >= 3
+        for arm in study.curations:
+            curate_config(study, arm, "out", size=max(study.grid.sizes, default=1000))
+    paper = studies["paper"].grid
+    assert {*paper.datasets, *paper.probe_datasets} == PAPER_SUITE.keys()
+    for spec in (paper.image_encoder, paper.text_encoders[2]):
+        assert open_clip.get_pretrained_cfg(*spec.removeprefix("open_clip:").split("/"))
