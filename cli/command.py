@@ -33,7 +33,7 @@ def command(action: Action) -> Callable[..., None]:
         values = _read_config(config_file, declared) if config_file else {}
         for each in declared:
             if (given := flags[each.name]) not in (None, [], ()):
-                values[each.name] = _split_numbers(each, given) if _is_number_list(each) else given
+                values[each.name] = _split_commas(each, given) if _takes_commas(each) else given
             elif each.required and each.name not in values:
                 raise InputError(f"{each.label} is required. See --help.")
         summary = action(options(**values))
@@ -58,13 +58,15 @@ def _parameter(name: str, annotation: Any, default: Any = None) -> inspect.Param
     return inspect.Parameter(name, kind, annotation=annotation, default=default)
 
 
-def _is_number_list(declared: Declared) -> bool:
-    return declared.repeated and declared.item_type in (int, float)
+def _takes_commas(declared: Declared) -> bool:
+    """Lists of numbers and of choices do; a path may hold a comma."""
+    return declared.repeated and declared.item_type is not str
 
 
-def _split_numbers(declared: Declared, given: list[str]) -> list[Any]:
+def _split_commas(declared: Declared, given: list[str]) -> list[Any]:
+    convert = str.strip if declared.choices else declared.item_type
     try:
-        return [declared.item_type(part) for text in given for part in text.split(",")]
+        return [convert(part) for text in given for part in text.split(",")]
     except ValueError:
         raise InputError(
             f"{declared.label} takes numbers separated by commas, not {quote(' '.join(given))}."
@@ -92,7 +94,7 @@ def spellings(declared: Declared) -> str:
 
 
 def _annotation(declared: Declared) -> Any:
-    item: Any = str if declared.choices or _is_number_list(declared) else declared.item_type
+    item: Any = str if declared.choices or _takes_commas(declared) else declared.item_type
     hint: Any = list[item] if declared.repeated else item
     default = shown_default(declared)
     note = f" [{default if declared.required else 'default: ' + default}]" if default else ""

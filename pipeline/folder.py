@@ -13,7 +13,7 @@ from equipoise.pipeline.inputs import Inputs, Stages
 from equipoise.pipeline.options import flag
 from equipoise.pipeline.run import read_manifest
 from equipoise.pipeline.runtime.lock import exclusive
-from equipoise.pipeline.stages.stage import WORK
+from equipoise.pipeline.stages.stage import WORK, Stage
 
 _NO_OUTPUTS = {"samples": 0, "shards": 0, "sample": None, "write": None}
 
@@ -57,6 +57,14 @@ class RunFolder:
             return False
         names = _output_names(self._manifest["outputs"])
         expected = {*layout.REPORTS, *names["sample"], *names["write"]}
+        # The stored matches are part of a run: `sweep` needs them.
+        matches = Stage(self.url, self._stages["match"])
+        stored = {file.url for file in storage.walk(matches.folder)}
+        if any(
+            matches.part(number, "arrow") not in stored
+            for number in range(self._manifest["outputs"]["samples"])
+        ):
+            return False
         return expected - self._present() <= (
             set() if self._manifest["subset"] else {layout.SUBSET}
         )

@@ -24,13 +24,9 @@ os.environ.update(
 )
 
 from support import commands, s3  # noqa: E402
+from support.needs import missing  # noqa: E402
 
 ROOT = Path(__file__).parent.parent
-
-
-def missing(reason):
-    """Skip on a developer's machine; fail in CI, where nothing may go untested."""
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
 @pytest.fixture(scope="session")

@@ -15,7 +15,7 @@ class Quota:
     """A block's share of the output. A pair expects `min(cap, scale · w)` copies."""
 
     copies: int
-    scale: float = 0.0
+    scale: float
     cap: float = math.inf
     phase: float = 0.0
 
@@ -72,7 +72,7 @@ def draw_systematic(w: Vector, quota: Quota, rng: np.random.Generator) -> Array:
 
 
 def multinomial_quotas(size: int, masses: Vector, rng: np.random.Generator) -> list[Quota]:
-    return [Quota(int(copies)) for copies in draw_multinomial(masses, Quota(size), rng)]
+    return [Quota(int(each), size) for each in draw_multinomial(masses, Quota(size, size), rng)]
 
 
 def draw_multinomial(w: Vector, quota: Quota, rng: np.random.Generator) -> Array:

@@ -175,10 +175,10 @@ def _from_json(location: str, decoded: str, is_target: bool) -> _Table:
 def _from_delimited(location: str, raw: bytes, is_target: bool) -> _Table:
     known = [*KEYWORD_NAMES, *_VAGUE_NAMES, *(WEIGHT_NAMES if is_target else ())]
     dialect = sniff(raw, known, final=True)
-    is_list = dialect is not None and len(dialect.top) == 1
+    is_list = dialect is not None and not any(dialect.top[1:])
     if dialect and is_list and dialect.rows_above and "keyword" not in dialect.top[0].lower():
         # Below the first line of a list of words, `word` is just a word.
-        dialect = sniff(raw, [], final=True, separator="", header=False)
+        dialect = sniff(raw, [], final=True, separator=dialect.syntax.separator, header=False)
     if dialect is None:
         raise InputError(f"{location}: it holds no keywords.")
     has_header = dialect.has_header and (not is_list or dialect.top[0].lower() in known)

@@ -14,6 +14,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from datetime import datetime
 from typing import IO, Any, TypeVar
 
 import fsspec
@@ -114,7 +115,10 @@ def _remote_info(url: str, entry: dict[str, Any]) -> FileInfo | None:
     if entry["type"] != "file" or entry["name"].endswith("/"):
         return None
     stamps = (entry.get(name) for name in ("ETag", "etag", "mtime", "last_modified", "created"))
-    return FileInfo(url, entry["size"], str(next(filter(None, stamps), "")))
+    stamp = next(filter(None, stamps), "")
+    # One store may give the same time as a number in a listing and as a date for a single file.
+    version = stamp.timestamp() if isinstance(stamp, datetime) else stamp
+    return FileInfo(url, entry["size"], str(version))
 
 
 def _remote_listing(url: str, entries: dict[str, dict[str, Any]]) -> list[FileInfo]:

@@ -3,14 +3,11 @@
 import io
 from typing import Any
 
-import matplotlib
 import numpy as np
 import polars as pl
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from equipoise.pipeline.compiled import Array
+from equipoise.pipeline.report.plotting import Axes, Figure, rc_context, ticker
 
 POOL, TARGET, OUTPUT, MUTED = "#e08214", "#2166ac", "#1b7837", "#8c8c8c"
 STYLE: dict[Any, Any] = {
@@ -29,7 +26,7 @@ def report_charts(
     summary: dict[str, Any], keywords: pl.DataFrame, rounds: pl.DataFrame
 ) -> dict[str, str]:
     """SVG by name."""
-    with matplotlib.rc_context(STYLE):
+    with rc_context(STYLE):
         return {
             "pairs": _svg(_pairs(summary["counts"])),
             "distributions": _svg(_distributions(keywords)),
@@ -53,9 +50,9 @@ def _svg(axes: Axes) -> str:
 
 def plain_log_ticks(axis: Any, label: Any = None) -> None:
     """Powers of ten in plain text, which is also far quicker to draw than typeset exponents."""
-    axis.set_major_locator(LogLocator(numticks=9))
-    axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter(label or EngFormatter(sep=""))
+    axis.set_major_locator(ticker.LogLocator(numticks=9))
+    axis.set_minor_locator(ticker.NullLocator())
+    axis.set_major_formatter(label or ticker.EngFormatter(sep=""))
 
 
 def _pairs(counts: dict[str, Any]) -> Axes:
@@ -74,7 +71,7 @@ def _pairs(counts: dict[str, Any]) -> Axes:
     axes.bar_label(drawn, [f"{width:,}" for width in widths], padding=4)
     axes.invert_yaxis()
     axes.set(xlim=(0, 1.12 * max(counts["read"], counts["written"])), xlabel="pairs")
-    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
     return axes
 
 
@@ -103,7 +100,7 @@ def _distributions(keywords: pl.DataFrame) -> Axes:
     axes.set(xscale="log", yscale="log", xlabel="keywords, from most to least common in the pool")
     axes.set(ylabel="share of all matches", ylim=_whole_decades(axes.get_ylim()))
     plain_log_ticks(axes.xaxis)
-    plain_log_ticks(axes.yaxis, FuncFormatter(lambda share, _: _percent(share)))
+    plain_log_ticks(axes.yaxis, ticker.FuncFormatter(lambda share, _: _percent(share)))
     axes.legend(loc="upper right")
     return axes
 
@@ -122,7 +119,7 @@ def _repeats(repeats: list[list[int]]) -> Axes:
     if copies.max() <= _COPY_BARS:
         axes.bar(copies, pairs, color=OUTPUT)
         axes.set_xlim(0.3, max(copies.max(), 3) + 0.7)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     else:
         edges: Array = np.unique(np.geomspace(1, copies.max() + 1, _COPY_BARS).round())
         axes.stairs(np.histogram(copies, edges, weights=pairs)[0], edges, fill=True, color=OUTPUT)
@@ -148,6 +145,6 @@ def _convergence(rounds: pl.DataFrame) -> Axes:
         np.max(rounds[name].to_numpy()) for name in rounds.columns if name.endswith("distance")
     )
     axes.set(xlabel="round", ylabel="distance from target", ylim=(0, 1.5 * highest or 1))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     axes.legend(loc="upper right", fontsize=9)
     return axes

@@ -23,8 +23,8 @@ from equipoise.pipeline.stages.scan import Scan
 from equipoise.pipeline.stages.stage import Stage, random_stream
 
 _KEYWORDS_SHOWN = 12
-# Below this count, a keyword's change is mostly the luck of the draw.
-_TELLING_COUNT = 5
+# Added to both sides of a ratio, so that a rare keyword's luck in the draw does not top the list.
+_PRIOR_COUNT = 10
 _CAPTIONS_PER_KEYWORD = 2
 _CAPTION_CHARACTERS = 200
 _PICTURES = 12
@@ -46,15 +46,14 @@ def most_changed(
 ) -> dict[str, list[dict[str, Any]]]:
     """The keywords whose share fell and rose most, each with some of its captions."""
     seen = keywords.with_row_index("id").filter(pl.col("count") > 0)
-    telling = seen.filter(pl.col("count") >= _TELLING_COUNT)
-    seen = telling if len(telling) >= 2 * _KEYWORDS_SHOWN else seen
-    seen = seen.with_columns(factor=pl.col("curated") / pl.col("observed"))
-    # Ranking losses by ratio would list rare keywords that the draw happened to miss.
-    thinned = seen.filter(pl.col("factor") < 1).sort(pl.col("curated") - pl.col("observed"), "id")
-    boosted = seen.filter(pl.col("factor") > 1).sort(-pl.col("factor"), "id")
+    unchanged = pl.col("observed") * pl.col("curated_count").sum()
+    change = (pl.col("curated_count") + _PRIOR_COUNT) / (unchanged + _PRIOR_COUNT)
+    seen = seen.with_columns(factor=pl.col("curated") / pl.col("observed"), change=change)
+    thinned = seen.filter(pl.col("factor") < 1).bottom_k(_KEYWORDS_SHOWN, by=["change", "id"])
+    boosted = seen.filter(pl.col("factor") > 1).top_k(_KEYWORDS_SHOWN, by=["change", "id"])
     chosen = {
-        "thinned": thinned.head(_KEYWORDS_SHOWN).to_dicts(),
-        "boosted": boosted.head(_KEYWORDS_SHOWN).to_dicts(),
+        "thinned": thinned.sort("factor", "id").to_dicts(),
+        "boosted": boosted.sort("factor", "id", descending=True).to_dicts(),
     }
     captions: dict[int, list[str]] = {row["id"]: [] for rows in chosen.values() for row in rows}
     # Waves that double in size stop soon for common keywords, and still find rare ones.

@@ -1,5 +1,6 @@
 """The figures and warnings that say what a curation did."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,8 @@ def summarise(
             "caption": sorted(notes.caption_fields),
             "threshold": solution.threshold,
             "rounds": config.rounds or default_rounds(config.method),
+            "copies_per_weight": drawn.scale,
+            "max_repeats": int(drawn.cap) if math.isfinite(drawn.cap) else None,
         },
         "outcome": {
             "keywords": len(census.counts),

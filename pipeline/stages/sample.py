@@ -30,6 +30,9 @@ class Drawn:
     dropped: dict[str, int]
     # How many pairs have each number of copies above zero.
     repeats: dict[int, int]
+    # A pair expected `min(cap, scale · weight)` copies.
+    scale: float
+    cap: float
 
 
 def read_draw(stage: Stage, number: int) -> tuple[Array, Array]:
@@ -60,6 +63,8 @@ def draw_copies(
         curated.astype(np.int64),
         by_label(np.sum([result["reasons"] for result in results], axis=0)),
         dict(sorted(repeats.items())),
+        quotas[0].scale,
+        quotas[0].cap,
     )
 
 

@@ -3,6 +3,7 @@
 import json
 import tarfile
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -137,18 +138,21 @@ def test_webdataset_reads_the_shards(run):
     assert {sample["jpg"].size for sample in samples} == {(8, 8)}
 
 
-def test_open_clip_trains_from_the_shards_and_finds_their_size(run):
+def test_open_clip_trains_from_the_shards_and_finds_their_size(run, monkeypatch):
     from open_clip import get_tokenizer
     from open_clip.model_traits import CLIP_TRAITS
-    from open_clip_train.data import get_wds_dataset
+    from open_clip_train import data
     from open_clip_train.params import parse_args
     from torchvision.transforms import ToTensor
 
+    # open_clip asks for webdataset ≤ 0.2.86. Later ones send an empty marker after every shard,
+    # which its loader trips over whatever the shard holds.
+    monkeypatch.setattr(data, "tar_file_expander", partial(data.tar_file_expander, eof_value=None))
     shards = f"{run.path}/shards/{{00000000..00000006}}.tar"
     arguments = parse_args(["--train-data", shards, "--batch-size", "9", "--workers", "1"])
     arguments.world_size = 1
     text = {"tokenizer": get_tokenizer("ViT-B-32"), "model_traits": CLIP_TRAITS}
-    loader = get_wds_dataset(arguments, ToTensor(), is_train=True, **text).dataloader
+    loader = data.get_wds_dataset(arguments, ToTensor(), is_train=True, **text).dataloader
     batches = [list(batch.values() if isinstance(batch, dict) else batch) for batch in loader]
     assert loader.num_samples == 333
     assert sum(len(batch[0]) for batch in batches) == 333

@@ -49,11 +49,14 @@ def caption(number):
     return " ".join(["a", *words, f"no{number % 97}"])
 
 
+def uid(number):
+    return hashlib.sha256(str(number).encode()).hexdigest()[:32]
+
+
 def sample(number):
-    uid = hashlib.sha256(str(number).encode()).hexdigest()[:32]
     return [
         (f"{number:06d}.jpg", jpeg(number)),
-        (f"{number:06d}.json", json.dumps({"uid": uid, "width": number % 400})),
+        (f"{number:06d}.json", json.dumps({"uid": uid(number), "width": number % 400})),
         (f"{number:06d}.txt", caption(number)),
     ]
 

@@ -86,25 +86,26 @@ class _Reading:
         return 1 - float(later[row + 1 : len(self.rows)].sum()) / max(len(self.rows) - row - 1, 1)
 
     def header_row(self, names: set[str]) -> int | None:
-        for row, cells in enumerate(self.rows[:_LINES_ABOVE_HEADER]):
-            if self.syntax.separator and len(cells) == 1:
-                continue
-            is_named = any(cell.lower() in names for cell in cells)
-            if is_named and (row == 0 or (self._is_header_below_title(row, names))):
-                return row
-        return None
+        candidates = [
+            row
+            for row, cells in enumerate(self.rows[:_LINES_ABOVE_HEADER])
+            if (len(cells) > 1 or not self.syntax.separator)
+            and any(cell.lower() in names for cell in cells)
+            and (row == 0 or self._is_header_below_title(row))
+        ]
+        # A title such as `Captions` is a known name too, but does not fill the row.
+        full = [row for row in candidates if self.records.filled[row] >= self.usual_filled]
+        return next(iter(full or candidates), None)
 
-    def _is_header_below_title(self, row: int, names: set[str]) -> bool:
-        filled = self.records.filled
-        if self.records.widths[row] == 1:
-            # In a single column, only a blank line sets a title apart from data.
-            return bool(self.records.lines[row] - self.records.lines[0] > row) or row == 1
-        data_above = any(
-            filled[above] >= filled[row] and not all(map(is_text, self.rows[above]))
-            for above in range(row)
-        )
-        looks_named = all(map(is_text, self.rows[row]))
-        return looks_named and not data_above and self.fit(row) >= _MOSTLY
+    def _is_header_below_title(self, row: int) -> bool:
+        filled, lines = self.records.filled, self.records.lines
+        if row + 1 == len(self.rows) or not all(map(is_text, self.rows[row])):
+            return False
+        as_wide = [self.rows[above] for above in range(row) if filled[above] >= filled[row]]
+        if not all(is_text(cell) for cells in as_wide for cell in cells):
+            return False
+        is_set_apart = row == 1 or lines[row] - lines[row - 1] > 1
+        return bool(is_set_apart or not as_wide) and self.fit(row) >= _MOSTLY
 
     def score(self, row: int) -> tuple[bool, float]:
         return bool(self.syntax.separator), self.fit(row)
@@ -114,9 +115,12 @@ class _Reading:
         # Commas are common in captions; tabs are not.
         return self.width > 1 and share >= (0.5 if self.syntax.separator == "\t" else _MOSTLY)
 
+    @property
+    def usual_filled(self) -> int:
+        return int(Counter(self.records.filled[: len(self.rows)].tolist()).most_common(1)[0][0])
+
     def first_full_row(self) -> int:
-        usual = Counter(self.records.filled[: len(self.rows)].tolist()).most_common(1)[0][0]
-        return next(row for row in range(len(self.rows)) if self.records.filled[row] >= usual)
+        return int((self.records.filled >= self.usual_filled).argmax())
 
     def shows_header(self, row: int) -> bool | None:
         """A column of links or numbers tells: does its first cell differ from the rest?"""

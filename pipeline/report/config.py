@@ -1,0 +1,45 @@
+"""The options of the commands that question a finished run."""
+
+from dataclasses import dataclass
+
+from equipoise.pipeline.config import MAX_ROUNDS, EngineOptions, Method
+from equipoise.pipeline.options import option
+
+
+@dataclass(frozen=True, kw_only=True)
+class InspectConfig(EngineOptions):
+    run: str = option("A run folder.", positional=True)
+    keyword: str | None = option("Explain what became of this keyword.", None, metavar="K")
+    sample: str | None = option(
+        "Explain why this sample was kept or dropped: its key in the pool or in the shards.",
+        None,
+        metavar="KEY",
+    )
+    spectrum: bool = option("Compute the leading singular values of the stored joint.", False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SweepConfig(EngineOptions):
+    run: str = option("A run folder, whose stored matches are used.", positional=True)
+    threshold: tuple[int, ...] = option(
+        "Thresholds to try. Default: 1, 3, 10, 30, … up to the largest count.",
+        (),
+        metavar="T,T,...",
+        minimum=1,
+        maximum=10**15,
+    )
+    method: tuple[Method, ...] = option(
+        "Methods to try.", ("balance", "single", "pooled", "metaclip")
+    )
+    rounds: int | None = option(
+        "Balancing rounds. Default: 1, or 4 for `pooled`.",
+        None,
+        metavar="R",
+        minimum=1,
+        maximum=MAX_ROUNDS,
+    )
+    out: str | None = option(
+        "The folder for sweep.parquet and sweep.png, which are replaced. Default: RUN/sweep.",
+        None,
+        metavar="DIR",
+    )

@@ -1,0 +1,48 @@
+"""The joint that a finished run left behind, ready for more passes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from equipoise.pipeline.balancing.block import Block
+from equipoise.pipeline.balancing.matrix_free import Columns, Leading, leading_singular_values
+from equipoise.pipeline.balancing.methods import Census
+from equipoise.pipeline.balancing.step import scaling
+from equipoise.pipeline.config import EngineOptions
+from equipoise.pipeline.errors import InputError
+from equipoise.pipeline.formats import storage
+from equipoise.pipeline.run import Run
+from equipoise.pipeline.runtime.engine import start_engine
+from equipoise.pipeline.stages.joint import Blocks, StoredJoint
+from equipoise.pipeline.stages.stage import Stage
+
+
+@contextmanager
+def stored_joint(run: Run, options: EngineOptions) -> Iterator[tuple[StoredJoint, Census]]:
+    stage = Stage(run.path, run.manifest["stages"]["match"])
+    blocks = Blocks(stage, run.manifest["outputs"]["samples"], run.manifest["outcome"]["keywords"])
+    sizes = {file.url: file.size for file in storage.walk(stage.folder)}
+    if any(blocks.url(number) not in sizes for number in range(blocks.count)):
+        raise InputError(
+            f"{stage.folder}: the stored matches are gone. The run's `curate` command remakes them."
+        )
+    census = Census(run.keywords()["count"].to_numpy().astype(np.float64), run.counts["matched"])
+    with start_engine(options, sum(sizes.values())) as engine:
+        yield StoredJoint(engine, blocks), census
+
+
+def joint_spectrum(run: Run, options: EngineOptions) -> Leading:
+    """Of `A / ΣA`: the joint of pairs and keywords as it was matched, before any balancing."""
+    with stored_joint(run, options) as (joint, census):
+
+        def gram(vectors: Columns) -> Columns:
+            (images,) = joint.sum("spectrum", _gram, np.ascontiguousarray(vectors.T))
+            return np.asarray(images.T / census.counts.sum())
+
+        return leading_singular_values(census.observed, gram)
+
+
+def _gram(block: Block, vectors: Columns) -> tuple[Columns]:
+    per_keyword = scaling(1.0, block.lengths.astype(np.float64))
+    return (np.stack([block.transposed_times(block.times(v) * per_keyword) for v in vectors]),)

@@ -1,0 +1,86 @@
+import math
+
+import numpy as np
+import pytest
+
+from equipoise.pipeline.balancing import sampling
+from equipoise.pipeline.balancing.dealing import Deal, spread_apart
+
+
+def plain_expected(w, size, cap):
+    expected = size * w
+    while (excess := np.maximum(expected - cap, 0).sum()) > 1e-12:
+        expected = np.minimum(expected, cap)
+        free = expected < cap
+        expected[free] += excess * w[free] / (w[free].sum() or 1)
+    return expected
+
+
+def draw(blocks, size, cap, rng):
+    def split(scale):
+        return [sampling.split_at_cap(w, scale, cap) for w in blocks]
+
+    quotas = sampling.systematic_quotas(size, cap, np.array([w.sum() for w in blocks]), split, rng)
+    return np.concatenate(
+        [sampling.draw_systematic(*each, rng) for each in zip(blocks, quotas, strict=True)]
+    )
+
+
+def test_systematic_gives_each_pair_its_floor_or_ceiling_and_the_exact_total():
+    rng = np.random.default_rng(0)
+    for _ in range(400):
+        w = rng.pareto(0.7, 60) * (rng.random(60) < 0.8) if rng.random() < 0.8 else np.ones(60)
+        w /= w.sum()
+        cap = rng.choice([1, 2, 5, math.inf])
+        most = int(min(cap, 6) * np.count_nonzero(w))
+        size = int(rng.choice([1, most, rng.integers(1, most)]))
+        copies = draw(np.split(w, np.sort(rng.integers(0, 61, 4))), size, cap, rng)
+        assert copies.sum() == size
+        assert np.all(np.abs(copies - plain_expected(w, size, cap)) < 1)
+        assert copies.max() <= cap
+        assert not copies[w == 0].any()
+
+
+def test_systematic_is_unbiased():
+    rng, w = np.random.default_rng(1), np.array([0.5, 0.02, 0.1, 0.08, 0.3])
+    mean = np.mean([draw([w[:2], w[2:]], 6, 2, rng) for _ in range(3000)], axis=0)
+    assert mean == pytest.approx(plain_expected(w, 6, 2), abs=0.03)
+
+
+def test_even_weights_do_not_lock_onto_one_caption_of_each_image():
+    copies = draw([np.full(5000, 1 / 5000)], 1000, math.inf, np.random.default_rng(2))
+    assert copies.reshape(-1, 5).sum(axis=0).min() > 150
+
+
+@pytest.mark.parametrize(
+    ("partitions", "shard_size"), [(1, 1), (5, 1000), (7, 9), (300, 20), (300, 900)]
+)
+def test_a_deal_gives_every_copy_to_exactly_one_of_its_even_shards(partitions, shard_size):
+    rng = np.random.default_rng(partitions)
+    copies = rng.integers(1, 30, partitions) * (np.arange(partitions) % 7 != 3)
+    deal = Deal.of(copies, shard_size, rng)
+    places = [[] for _ in copies]
+    for hand, number in enumerate(deal.shard_numbers):
+        dealt = {source: deal.dealt(source, hand) for source in deal.partitions_of(hand)}
+        assert sum(map(len, dealt.values())) == deal.shard_sizes[number]
+        assert all(hand in deal.hands_of(source) for source in dealt)
+        for source, each in dealt.items():
+            places[source] += each.tolist()
+    assert [sorted(each) for each in places] == [list(range(count)) for count in copies]
+    assert np.ptp(deal.shard_sizes) <= 1 <= deal.shard_sizes.min()
+    assert deal.shard_sizes.max() <= shard_size
+
+
+def test_a_shard_reads_from_a_bounded_number_of_partitions():
+    deal = Deal.of(np.full(2000, 5000), 1000, np.random.default_rng(0))
+    assert {60 <= len(deal.partitions_of(hand)) <= 70 for hand in range(0, 10_000, 97)} == {True}
+
+
+def test_copies_of_an_image_lie_far_apart_in_their_shard():
+    rng = np.random.default_rng(0)
+    images = np.repeat(np.arange(500), rng.integers(1, 5, 500))
+    shuffled = images[spread_apart(images, rng.random(len(images)), rng)]
+    assert sorted(shuffled) == images.tolist()
+    for image in range(500):
+        places = np.flatnonzero(shuffled == image)
+        assert np.all(np.diff(places) > 0.7 * len(images) / len(places))

@@ -1,0 +1,17 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+
+def test_the_kernels_stay_in_bounds_on_hostile_input(tmp_path):
+    checked = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run(
+        [sys.executable, "-m", "support.fuzz", "0", "25"],
+        cwd=Path(__file__).parent.parent,
+        env={**os.environ, **checked},
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert done.stdout == "25 rounds passed\n", done.stderr
