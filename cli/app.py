@@ -4,7 +4,6 @@ import io
 import logging
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import NoReturn
 
 import typer
@@ -14,8 +13,11 @@ from equipoise.cli.output import printable
 from equipoise.pipeline.errors import InputError, JobError
 
 # Each is a module of this package with a function `run(config)`, whose docstring is its help.
-_PLANNED = "demo curate inspect sweep embed train eval compare simulate submit job"
-COMMANDS = [name for name in _PLANNED.split() if find_spec(f"equipoise.cli.{name}")]
+COMMANDS = [
+    *("demo", "curate", "inspect", "sweep"),
+    *("embed", "train", "eval", "compare", "simulate"),
+    *("submit", "job"),
+]
 
 _TRAIN_EXTRA = {"torch", "torchvision", "open_clip", "timm", "transformers", "clip_benchmark"}
 

@@ -24,6 +24,11 @@ def options_of(action: Action) -> type[Options]:
     return options
 
 
+def own_first(options: type[Options]) -> list[Declared]:
+    """The order for help: a command's own options, then those that it inherits."""
+    return sorted(declarations(options), key=lambda each: each.name not in options.__annotations__)
+
+
 def command(action: Action) -> Callable[..., None]:
     """The function that Typer calls: its signature has one parameter per declared option."""
     options = options_of(action)
@@ -41,9 +46,7 @@ def command(action: Action) -> Callable[..., None]:
         if summary.status:
             raise typer.Exit(summary.status)
 
-    # A command's own options come first in its help, and those that it inherits last.
-    own_first = sorted(declared, key=lambda each: each.name not in options.__annotations__)
-    parameters = [_parameter(each.name, _annotation(each)) for each in own_first]
+    parameters = [_parameter(each.name, _annotation(each)) for each in own_first(options)]
     parameters.append(_parameter("config_file", Annotated[str | None, _CONFIG]))
     parameters.append(_parameter("as_json", Annotated[bool, _JSON], False))
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -104,6 +107,7 @@ def _annotation(declared: Declared) -> Any:
         "show_default": False,
     }
     if declared.spec.positional:
+        shown["metavar"] = shown["metavar"] or declared.label
         return Annotated[hint | None, typer.Argument(**shown)]
     return Annotated[hint | None, typer.Option(spellings(declared), **shown)]
 

@@ -1,5 +1,6 @@
 """A job's hold on its run folder: what it may resume or replace, and what it must leave."""
 
+import glob
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -47,7 +48,7 @@ class RunFolder:
         elif not (config.overwrite or self._may_continue(earlier)):
             state = "a finished run" if self._manifest else "an unfinished run"
             raise InputError(
-                f"{url} holds {state} with {self._difference(earlier)}. "
+                f"{url} holds {state} with {self._difference(self._manifest or earlier)}. "
                 "Pass --overwrite to replace it, or choose another --out."
             )
 
@@ -148,7 +149,9 @@ class RunFolder:
         """Remove other jobs' stages, and what killed tasks left half written."""
         stage = re.compile(rf"{WORK}/((?:{'|'.join(self._stages)})-[0-9a-f]{{16}})/")
         partial = re.compile(rf"(^|/)\.[^/]+\.[0-9a-f]{{32}}{storage.PARTIAL_SUFFIX}$")
-        names = [file.url.removeprefix(f"{self.url}/") for file in storage.walk(self.url)]
+        files = [file for name in layout.FOLDERS for file in storage.walk(f"{self.url}/{name}")]
+        files += storage.glob(f"{glob.escape(self.url)}/.*{storage.PARTIAL_SUFFIX}")
+        names = [file.url.removeprefix(f"{self.url}/") for file in files]
         storage.remove(*(f"{self.url}/{name}" for name in names if partial.search(name)))
         stages = {found[1] for name in names if (found := stage.match(name))}
         for name in stages - set(self._stages.values()):

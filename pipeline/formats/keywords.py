@@ -22,7 +22,7 @@ _VAGUE_NAMES = ("name", "label", "tag", "text")
 WEIGHT_NAMES = ("weight", "weights", "target", "share", "probability")
 
 _BLANK = " \t\r\n\x0b\x0c\x1a\xa0\u200b\u202f\u3000\ufeff"
-_GROUPED = re.compile(r"[1-9]\d{0,2},\d{3}")
+_DECIMAL_COMMA = re.compile(r"(?![1-9]\d{0,2},\d{3}$)\d+,\d+(%|[eE][-+]?\d+)?")
 
 
 @dataclass
@@ -67,7 +67,7 @@ def read_target(location: str, code_page: str | None, warnings: list[str]) -> di
     )
     cells = [(cell or "").strip(_BLANK) for cell in _column(table, WEIGHT_NAMES, other).to_pylist()]
     # `1,234` could be either; `0,5` anywhere in the file shows that commas are decimal.
-    decimal_commas = any("," in cell and not _GROUPED.fullmatch(cell) for cell in cells)
+    decimal_commas = any(_DECIMAL_COMMA.fullmatch(cell) for cell in cells)
     weights: dict[str, float] = {}
     for row, (keyword, cell) in enumerate(zip(_tidy(table, keyword_column), cells, strict=True)):
         if not keyword and not cell:

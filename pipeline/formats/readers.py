@@ -25,6 +25,8 @@ _KINDS: dict[str, Any] = {
 def cut_into_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list[Piece]:
     name = file.url.lower().removesuffix(".gz")
     head = content.head(file)
+    if not file.size:
+        raise damaged(file.url, "the file is empty")
     content.refuse_unsupported(file.url, head)
     if TAR.search(file.url) or head[257:262] == b"ustar" or head[:1024] == bytes(1024):
         return tar_pieces(file)

@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
+from operator import methodcaller
 from typing import IO, Any, TypeVar
 
 import fsspec
@@ -281,13 +282,20 @@ def write_json(url: str, content: Any) -> None:
 
 def remove(*urls: str) -> None:
     """Remove files of one file system; those already gone are no error."""
-    if urls and is_remote(urls[0]):
+    # Object stores remove many in one request, but would take `[1]` in a name for a pattern.
+    in_bulk = all(
+        url.split("://")[0] in _OBJECT_STORES and not local_glob.has_magic(url) for url in urls
+    )
+    if urls and in_bulk:
         with suppress(FileNotFoundError):
             remote_call(urls[0], lambda store: store.rm(list(urls)))
         return
     for url in urls:
         with suppress(FileNotFoundError):
-            os.remove(url)
+            if is_remote(url):
+                remote_call(url, methodcaller("rm_file", url))
+            else:
+                os.remove(url)
 
 
 def remove_tree(folder: str) -> None:

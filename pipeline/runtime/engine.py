@@ -139,6 +139,8 @@ class RayEngine:
             if isinstance(error.cause, InputError | JobError | PermissionError):
                 raise error.cause from None
             raise
+        except self._ray.exceptions.RayError as error:
+            raise JobError(f"Ray gave up on a task; the same command resumes. {error}") from error
 
     def _window(self) -> int:
         """More tasks than CPUs, so that none idles and an autoscaler sees demand."""

@@ -112,8 +112,7 @@ def _dialect(plain: PlainText, url: str, options: ReadOptions) -> Dialect | None
     if options.caption and options.caption.isdecimal():
         known = [*documents.CAPTION_NAMES]
     for size in (_SNIFFED_BYTES, len(chunk)):
-        # Cut at a character, not inside one.
-        head = chunk[:size].decode(errors="ignore").encode()
+        head = chunk[:size]
         final = next(plain.chunks(len(head)), None) is None
         given: dict[str, Any] = {"separator": options.separator, "header": options.header}
         if (dialect := sniff(head, known, final=final, **given)) or final:

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from equipoise.pipeline.formats import images
 from equipoise.pipeline.formats.tables.records import Records, Syntax, split
@@ -14,7 +14,7 @@ _LINES_ABOVE_HEADER = 20
 _MOSTLY = 0.8
 _EXCEL_HINT = re.compile(rb'"?sep=([\t,;|])"?\r*(\n|\r)')
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?|[0-9a-f]{16,}")
-_LINK = re.compile(r"[a-z][a-z0-9+]*://\S")
+_LINK = re.compile(r"(?i)[a-z][a-z0-9+]*://\S")
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class _Reading:
         candidates = [
             row
             for row, cells in enumerate(self.rows[:_LINES_ABOVE_HEADER])
-            if (len(cells) > 1 or not self.syntax.separator)
+            if (len(cells) > 1 or self.width == 1)
             and any(cell.lower() in names for cell in cells)
             and (row == 0 or self._is_header_below_title(row))
         ]
@@ -104,11 +104,12 @@ class _Reading:
         as_wide = [self.rows[above] for above in range(row) if filled[above] >= filled[row]]
         if not all(is_text(cell) for cells in as_wide for cell in cells):
             return False
-        is_set_apart = row == 1 or lines[row] - lines[row - 1] > 1
+        is_comment = self.rows[row - 1][0].startswith("#")
+        is_set_apart = row == 1 or is_comment or lines[row] - lines[row - 1] > 1
         return bool(is_set_apart or not as_wide) and self.fit(row) >= _MOSTLY
 
-    def score(self, row: int) -> tuple[bool, float]:
-        return bool(self.syntax.separator), self.fit(row)
+    def score(self, row: int) -> tuple[bool, float, bool]:
+        return len(self.rows[row]) > 1, self.fit(row), not self.syntax.separator
 
     def is_table(self) -> bool:
         share = sum(len(cells) == self.width for cells in self.rows) / len(self.rows)
@@ -140,7 +141,17 @@ class _Reading:
         end = self.skipped + int(self.records.ends[row])
         top = self.rows[row] if has_header else (self.rows[row] + [""] * self.width)[: self.width]
         below = self.rows[row + 1 :]
-        return Dialect(self.syntax, has_header, top, below, place(start), place(end), row)
+        later_names = self.records.cells(row)[1:] if has_header else []
+        padded = bool(later_names) and all(name.startswith(" ") for name in later_names)
+        return Dialect(
+            replace(self.syntax, padded=padded),
+            has_header,
+            top,
+            below,
+            place(start),
+            place(end),
+            row,
+        )
 
 
 def is_mostly_text(rows: Sequence[Sequence[str]], column: int) -> bool:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from equipoise.pipeline.errors import DamagedFileError
 from equipoise.pipeline.formats import content, storage, text
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
 from equipoise.pipeline.formats.storage import FileInfo
@@ -31,16 +32,26 @@ def plain_text(file: FileInfo, options: ReadOptions, notes: Notes) -> Iterator[P
         if damage:
             raise damage
         source = PlainText(descriptor, None)
-        encoding = text.detect_encoding(source.chunks, file.url, options.encoding)
+        try:
+            encoding = text.detect_encoding(source.chunks, file.url, options.encoding)
+        except DamagedFileError:
+            if not options.skip_bad:
+                raise
+            encoding = "utf-8"  # Only the rows that are not will be lost.
         notes.warnings += text.guess_warning(file.url, encoding, options.encoding)
-        head = next(source.chunks(), b"")
-        has_mark = head.startswith(codecs.BOM_UTF8)
+        has_mark = os.pread(descriptor, 3, 0) == codecs.BOM_UTF8
         if encoding == "utf-8" and not has_mark and not content.is_gzip(file):
             yield source
             return
+        is_checked_by_row = encoding == "utf-8" and options.skip_bad
+        chunks = (
+            source.chunks(3 * has_mark)
+            if is_checked_by_row
+            else text.utf8_chunks(source.chunks(), encoding, file.url)
+        )
         name = hashlib.sha256(file.url.encode(errors="replace")).hexdigest()[:16] + ".utf8"
         with storage.scratch_file() as scratch:
-            scratch.writelines(text.utf8_chunks(source.chunks(), encoding, file.url))
+            scratch.writelines(chunks)
             scratch.flush()
             converted = PlainText(scratch.fileno(), name)
             with storage.atomic_writer(f"{options.copies}/{name}") as stored:

@@ -30,6 +30,8 @@ class Syntax:
     separator: str
     quotes: bool = True
     newline: str = "\n"
+    # Whether a space follows each separator, as when a table was typed.
+    padded: bool = False
 
 
 @dataclass
@@ -51,7 +53,8 @@ class Records:
         return len(self.first)
 
     def cells(self, record: int) -> list[str]:
-        return list(self.fields.slice(self.first[record], self.widths[record]).to_pylist())
+        fields = self.fields.slice(self.first[record], self.widths[record]).view(pa.large_binary())
+        return [field.decode(errors="replace") for field in fields.to_pylist()]
 
     def misfits(self, least: int, most: int) -> Array:
         return np.asarray((self.widths < least) | (self.filled > most))
@@ -69,7 +72,7 @@ def split(text: bytes, syntax: Syntax, *, first_line: int = 1, final: bool = Tru
     rows, evidence = np.empty((lines, 5), np.int64), np.zeros(3, np.int64)
     data = readonly(np.frombuffer(text, np.uint8))
     count, fields, consumed, line = _split(
-        data, separator, newline, syntax.quotes, final, out, bounds, rows, evidence
+        data, separator, newline, syntax.quotes, syntax.padded, final, out, bounds, rows, evidence
     )
     first, widths, filled, starts, ends = rows[:count].T
     values = binary_array(out, bounds[: fields + 1]).view(pa.large_string())
@@ -116,6 +119,7 @@ def _split(
     separator: int,
     newline: int,
     quotes: bool,
+    padded: bool,
     final: bool,
     out: Array,
     bounds: Array,
@@ -130,6 +134,7 @@ def _split(
             opening, close, has_text = position, _NOT_QUOTED, False
             while opening < len(data) and data[opening] == _SPACE != separator:
                 opening += 1
+            position = opening if padded else position
             if quotes and opening < len(data) and data[opening] == _QUOTE:
                 close = _closing_quote(data, opening, separator, newline, final)
             if close == _UNFINISHED:

@@ -51,7 +51,7 @@ class Rows(ABC):
 
     def values(self, name: str) -> Iterator[Any]:
         column = self.column(name)
-        return iter(column if isinstance(column, list) else column.to_pylist())
+        return iter(column if isinstance(column, list) else values.texts(column).to_pylist())
 
     def may_hold_text(self, name: str) -> bool:
         return True

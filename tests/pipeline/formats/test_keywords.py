@@ -30,6 +30,8 @@ def parquet(**columns):
         ("k", json.dumps(KEYWORDS, indent=1).encode("utf-16")),
         ("k.csv", QUOTED),
         ("k.csv", "Keyword\n" + QUOTED),
+        ("k.csv", "sep=,\nkeyword\n" + QUOTED),
+        ("k.csv", "# exported in May\n# by the wiki job\nkeyword\n" + QUOTED),
         ("k.csv", "My list\n\nkeyword\n" + LINES),
         ("k.csv", QUOTED.replace("\n", ",,\n")),
         (

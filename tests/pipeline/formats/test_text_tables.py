@@ -3,6 +3,7 @@ import gzip
 import io
 import json
 import random
+import re
 
 import pytest
 
@@ -45,6 +46,7 @@ SAME_AS_CLEAN = {
     "empty last column": CSV.replace("\nimg", ",\nimg").rstrip() + ",\n",
     "upper case": delimited(header=("ID", " TEXT ")),
     "called title": delimited(header=("key", "Title")),
+    "a space after each comma": re.sub(r"(?m)^(id|img\.\d+),", r"\1, ", CSV),
     "gzip": gzip.compress(CSV.encode()),
     "JSON Lines": JSONL,
     "JSON Lines from Windows": JSONL.replace("\n", "\r\n\r\n").encode("utf-16"),
@@ -140,6 +142,7 @@ def test_a_guessed_code_page_and_a_skipped_title_are_mentioned(tmp_path):
     [
         ('id,caption\n1,"a\ndog"\n2,red, white\n3,cat\n', "line 4: 3 fields where the table has 2"),
         ("id,caption\n1,dog\n2\n3,cat\n", "line 3: 1 fields"),
+        (b"id,caption\n1,caf\xc3\xa9\n2,cut \xe2\x80\n3,cat\n", "line 3: byte 0xe2 is not valid"),
         ('{"text": "dog"}\n\n{"text": "cu\n{"text": "cat"}\n', "line 3: not valid JSON"),
         (
             '{"text": "dog"}\n{"text": {"en": "x"}}\n{"text": "cat"}\n',

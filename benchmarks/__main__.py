@@ -1,0 +1,17 @@
+"""Runs each named benchmark in a process of its own, and prints one Markdown table."""
+
+import os
+import subprocess
+import sys
+
+NAMES = ("matching", "shards", "tables", "startup", "loss", "embedding", "scale")
+_ONE = "import sys, importlib; print(*importlib.import_module(sys.argv[1]).measure(), sep='\\n')"
+# polars reads this once, when it is imported.
+_ENVIRONMENTS = {"matching": {"POLARS_MAX_THREADS": "1"}}
+
+if unknown := set(sys.argv[1:]) - set(NAMES):
+    sys.exit(f"No benchmark is called {min(unknown)}. There are: {', '.join(NAMES)}.")
+print("| work | against | result | goal | measured |\n|---|---|---|---|---|", flush=True)
+for name in sys.argv[1:] or NAMES:
+    environment = {**os.environ, **_ENVIRONMENTS.get(name, {})}
+    subprocess.run([sys.executable, "-c", _ONE, f"benchmarks.{name}"], env=environment, check=True)

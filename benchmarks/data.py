@@ -1,0 +1,103 @@
+"""Large pools made from the real captions and photos, and kept between runs."""
+
+import io
+import json
+import tarfile
+from functools import cache
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from PIL import Image
+
+from benchmarks.harness import DATA, KEYWORDS, SCRATCH, require
+
+_ROWS_PER_FILE = 1_000_000
+_PHOTO_PIXELS = 480
+
+
+def keywords() -> list[str]:
+    return KEYWORDS.read_text(encoding="utf-8").splitlines()
+
+
+@cache
+def real_captions(name: str) -> pl.Series:
+    if name == "Flickr titles":
+        path = DATA / "captions/flickr-titles.csv"
+        return pl.read_csv(path, separator="\t", infer_schema=False)["title"].drop_nulls()
+    return pl.read_parquet(DATA / "captions/cc3m-val.parquet")["caption"]
+
+
+def varied_captions(name: str, count: int, seed: int = 0) -> pl.Series:
+    """The first half of one real caption and the second half of another. Every fourth also gets
+    a word drawn from the whole keyword list, so that the index is not all in cache."""
+    words = real_captions(name).str.split(" ").to_frame("words")
+    half = (pl.col("words").list.len() + 1) // 2
+    heads = words.select(pl.col("words").list.head(half).list.join(" ")).to_series()
+    tails = words.select(pl.col("words").list.slice(half).list.join(" ")).to_series()
+    tails = tails.filter(tails != "")
+    rng = np.random.default_rng(seed)
+    rare = pl.Series(keywords()).gather(rng.integers(500_000, size=count))
+    parts = [
+        heads.gather(rng.integers(len(heads), size=count)),
+        rare.set(pl.Series(rng.random(count) >= 0.25), None),
+        tails.gather(rng.integers(len(tails), size=count)),
+    ]
+    frame = pl.DataFrame({str(place): part for place, part in enumerate(parts)})
+    captions = frame.select(pl.concat_str(pl.all(), separator=" ", ignore_nulls=True)).to_series()
+    require(captions.n_unique() > 0.9 * count, "scaled-up captions rarely repeat")
+    return captions.alias("caption")
+
+
+def parquet_pool(millions: int) -> list[str]:
+    paths = [SCRATCH / "captions" / f"{number:03d}.parquet" for number in range(millions)]
+    for number, path in enumerate(paths):
+        if not path.exists():
+            table = varied_captions("CC3M", _ROWS_PER_FILE, number).to_frame()
+            table.write_parquet(_partial(path), row_group_size=125_000)
+            _partial(path).rename(path)
+    return [str(path) for path in paths]
+
+
+def shard_pool(shards: int, samples: int, *, enlarged: bool) -> list[str]:
+    """Written by `webdataset`, with img2dataset's members. Photos recur; captions do not."""
+    import webdataset
+
+    paths = [SCRATCH / f"shards-of-{samples}" / f"{number:05d}.tar" for number in range(shards)]
+    if not all(path.exists() for path in paths):
+        photos, captions = _photos(enlarged), varied_captions("CC3M", shards * samples)
+        for shard, path in enumerate(paths):
+            with webdataset.TarWriter(str(_partial(path)), encoder=False) as writer:
+                for number in range(shard * samples, (shard + 1) * samples):
+                    key, caption = f"{number:09d}", captions[number]
+                    metadata = {"key": key, "caption": caption, "width": 480, "status": "success"}
+                    writer.write(
+                        {
+                            "__key__": key,
+                            "jpg": photos[number % len(photos)] + key.encode(),
+                            "json": json.dumps(metadata).encode(),
+                            "txt": caption.encode(),
+                        }
+                    )
+            _partial(path).rename(path)
+    return [str(path) for path in paths]
+
+
+def _photos(enlarged: bool) -> list[bytes]:
+    """Enlarged, a photo is about 30 kB, as img2dataset's are."""
+    with tarfile.open(DATA / "flickr8k/pool/00000.tar") as tar:
+        members = islice((each for each in tar if each.name.endswith(".jpg")), 500)
+        photos = [tar.extractfile(member).read() for member in members]
+    if not enlarged:
+        return photos
+    for number, photo in enumerate(photos):
+        large = Image.open(io.BytesIO(photo)).resize((_PHOTO_PIXELS, _PHOTO_PIXELS))
+        large.save(content := io.BytesIO(), "JPEG")
+        photos[number] = content.getvalue()
+    return photos
+
+
+def _partial(path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path.with_name(f".{path.name}")

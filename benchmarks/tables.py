@@ -1,0 +1,146 @@
+"""The whole job on 20 million captions in Parquet, and one balancing round on their joint."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from scipy.sparse import csr_matrix, vstack
+
+from benchmarks import data, jobs, peers
+from benchmarks.harness import Row, median_seconds, require
+from equipoise.pipeline import Run, curate
+from equipoise.pipeline.balancing.methods import solve
+from equipoise.pipeline.balancing.target import Aim
+from equipoise.pipeline.config import EngineOptions
+from equipoise.pipeline.report.stored import stored_joint
+from equipoise.pipeline.runtime.session import ray_session
+
+MILLIONS = 20
+_EXTRA_ROUNDS = 4
+
+
+def with_polars(files: list[str], out: Path) -> None:
+    """Every call of `extract_many` builds its automaton anew, so each takes two files."""
+    keywords = pl.Series(data.keywords())
+    patterns = " " + keywords + " "
+
+    def match(group: list[str]) -> pl.DataFrame:
+        found = peers.spaced_column(pl.col("caption")).str.extract_many(
+            patterns.implode(), overlapping=True
+        )
+        pairs = pl.read_parquet(group, include_file_paths="source").rechunk()
+        return pairs.with_columns(ids=found.cast(pl.List(numbered)).to_physical().list.unique())
+
+    numbered = pl.Enum(patterns)
+    with ThreadPoolExecutor(2) as threads:
+        parts = list(
+            threads.map(match, [files[first : first + 2] for first in range(0, len(files), 2)])
+        )
+    lists = pl.concat(part["ids"] for part in parts)
+    indptr = np.concatenate([[0], lists.list.len().to_numpy().cumsum(dtype=np.int64)])
+    ids = lists.explode(empty_as_null=False).to_numpy()
+    a = csr_matrix((np.ones(len(ids)), ids, indptr), shape=(len(lists), len(keywords)))
+    weights = peers.balanced_weights(a)
+    marks = np.floor(np.cumsum(weights) * np.count_nonzero(weights) + 0.5)
+    copies = np.diff(marks, prepend=0).astype(np.int64)
+    counts = pl.DataFrame(
+        {"keyword": keywords, "count": a.sum(axis=0).A1, "curated_count": a.T @ copies}
+    )
+    counts.write_parquet(out / "keywords.parquet")
+
+    def report(number: int) -> None:
+        rows = slice(start := sum(map(len, parts[:number])), start + len(parts[number]))
+        parts[number].select(
+            "source",
+            key=pl.int_range(pl.len()).cast(pl.String),
+            caption="caption",
+            keywords=pl.col("ids").cast(pl.List(named)),
+            weight=weights[rows],
+            copies=copies[rows],
+            dropped=pl.when(weights[rows] == 0)
+            .then(pl.lit("no_match"))
+            .when(copies[rows] == 0)
+            .then(pl.lit("not_sampled")),
+        ).write_parquet(
+            out / f"samples-{number:03d}.parquet", compression_level=1, row_group_size=1 << 20
+        )
+
+    named = pl.Enum(keywords)
+    with ThreadPoolExecutor(2) as threads:
+        list(threads.map(report, range(len(parts))))
+
+
+def _one_round(run: Run) -> Row:
+    with stored_joint(run, EngineOptions(engine="ray")) as (joint, census):
+        blocks = (joint.blocks.read(number)[0] for number in range(joint.blocks.count))
+        a = vstack(
+            [
+                csr_matrix(
+                    (np.ones(len(each.indices)), each.indices, each.indptr),
+                    (len(each), each.keywords),
+                )
+                for each in blocks
+            ],
+            format="csr",
+        )
+        u, v = np.ones(a.shape[0]), np.ones(a.shape[1])
+        rounds = partial(solve, "balance", joint, census, Aim(threshold=peers.THRESHOLD))
+        seconds = median_seconds(
+            {
+                "one": lambda: rounds(1),
+                "more": lambda: rounds(1 + _EXTRA_ROUNDS),
+                "scipy": lambda: (a @ v, a.T @ u),
+            }
+        )
+    require(
+        np.allclose(jobs.weights(run), peers.balanced_weights(a), 1e-9, 0), "SciPy has our weights"
+    )
+    ours = (seconds["more"] - seconds["one"]) / _EXTRA_ROUNDS
+    detail = f"{ours:.2f} s, {seconds['scipy']:.2f} s; {a.nnz / 1e6:.0f}M matches"
+    return Row(
+        "One balancing round, time",
+        "two SciPy products in memory",
+        ours / seconds["scipy"],
+        "×",
+        detail,
+        at_most=2,
+    )
+
+
+def measure() -> list[Row]:
+    pool, runs = data.parquet_pool(MILLIONS), {}
+
+    def ours(name: str, workers: int) -> None:
+        runs[name] = curate(jobs.config(pool, name, workers=workers))
+
+    with ray_session(cpus=2):
+        jobs.warm_up(pool[:1])
+        seconds = median_seconds(
+            {
+                "two": lambda: ours("two", 2),
+                "one": lambda: ours("one", 1),
+                "polars": lambda: with_polars(pool, jobs.out("polars")),
+            },
+            before_each=jobs.clear,
+        )
+        one_round = _one_round(runs["two"])
+    theirs = pl.read_parquet(jobs.out("polars") / "samples-*", columns=["weight", "copies"])
+    require(
+        np.allclose(jobs.weights(runs["two"]), theirs["weight"], 1e-9, 0), "polars has our weights"
+    )
+    require(theirs["copies"].sum() == runs["two"].counts["written"], "polars draws as many")
+    require(runs["one"].keywords().equals(runs["two"].keywords()), "workers change nothing")
+    for name in seconds:
+        jobs.clear(name)
+
+    def row(work: str, against: str, name: str, goal: float) -> Row:
+        detail = f"{seconds['two']:.1f} s, {seconds[name]:.1f} s"
+        return Row(work, against, seconds[name] / seconds["two"], "×", detail, at_least=goal)
+
+    return [
+        row(f"Whole job, {MILLIONS}M captions in Parquet", "a polars script", "polars", 2),
+        row("The same on two workers", "one worker", "one", 1.7),
+        one_round,
+    ]
