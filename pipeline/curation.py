@@ -1,19 +1,13 @@
 """The curation job, from pool to run folder."""
 
 from equipoise.pipeline import layout
+from equipoise.pipeline.chain import Stages, exclusion_options, name_stages, read_options
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.errors import InputError
 from equipoise.pipeline.folder import RunFolder, hold
 from equipoise.pipeline.formats import storage
 from equipoise.pipeline.formats.piece import Notes
-from equipoise.pipeline.inputs import (
-    Inputs,
-    Stages,
-    exclusion_options,
-    gather_inputs,
-    name_stages,
-    read_options,
-)
+from equipoise.pipeline.inputs import Inputs, gather_inputs
 from equipoise.pipeline.report.publish import publish_report
 from equipoise.pipeline.run import Run, open_run
 from equipoise.pipeline.runtime.engine import Engine, start_engine

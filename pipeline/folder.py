@@ -7,10 +7,11 @@ from contextlib import contextmanager
 from typing import Any
 
 from equipoise.pipeline import layout
+from equipoise.pipeline.chain import Stages
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.errors import InputError
 from equipoise.pipeline.formats import storage
-from equipoise.pipeline.inputs import Inputs, Stages
+from equipoise.pipeline.inputs import Inputs
 from equipoise.pipeline.options import flag
 from equipoise.pipeline.run import read_manifest
 from equipoise.pipeline.runtime.lock import exclusive

@@ -1,8 +1,7 @@
-"""Everything that a job reads, looked at before any work starts, and the stages that it implies."""
+"""Everything that a job reads, found and checked before any work starts."""
 
 import hashlib
-import os
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,8 @@ from equipoise.pipeline.errors import InputError, quote
 from equipoise.pipeline.formats import storage, where
 from equipoise.pipeline.formats.discovery import Pool, discover
 from equipoise.pipeline.formats.keywords import read_keywords, read_target
-from equipoise.pipeline.formats.piece import Notes, ReadOptions
-from equipoise.pipeline.stages.balance import size_sets_threshold
-from equipoise.pipeline.stages.stage import Stage
+from equipoise.pipeline.formats.piece import Notes
 
-# Raise this when stored work changes its layout or meaning, so that no job resumes from older work.
-_WORK_VERSION = 1
 _URLS_CHECKED_PER_NODE = 16
 
 
@@ -115,64 +110,3 @@ def _target_weights(
         named, list(weights.values()), default=0.0, return_dtype=pl.Float64
     )
     return np.asarray(found.to_numpy())
-
-
-@dataclass(frozen=True)
-class Stages:
-    """Each stage is named after the one before it and the options that it adds."""
-
-    plan: Stage
-    scan: Stage
-    exclude: Stage
-    filter: Stage
-    match: Stage
-    balance: Stage
-    sample: Stage
-    write: Stage
-
-    def names(self) -> dict[str, str]:
-        return {step: stage.name for step, stage in vars(self).items()}
-
-
-def name_stages(config: CurateConfig, inputs: Inputs, out: str) -> Stages:
-    def given(*names: str) -> list[Any]:
-        return [getattr(config, name) for name in names]
-
-    files, root = inputs.fingerprints, Stage(out, f"version-{_WORK_VERSION}")
-    reading = read_options(config, root)
-    shape = given("caption", "image", "encoding", "separator", "quotes", "header", "skip_bad")
-    plan = root.then("plan", files["pool"], shape, reading.image_root)
-    scan = plan.then("scan", config.where, reading.hash_images)
-    exclude = root.then("exclude", files["exclude"], given("encoding", "skip_bad"))
-    filter = scan.then("filter", config.dedup, exclude.name)
-    match = filter.then("match", files["keywords"], given("match", "ignore_case"))
-    aim = given("method", "threshold", "tail_share", "rounds")
-    balance = match.then(
-        "balance", aim, files["target"], size_sets_threshold(config) and config.size
-    )
-    sample = balance.then("sample", given("size", "max_repeats", "sampler", "seed"))
-    write = sample.then("write", given("shard_size", "no_shards"))
-    return Stages(plan, scan, exclude, filter, match, balance, sample, write)
-
-
-def read_options(config: CurateConfig, plan: Stage) -> ReadOptions:
-    return ReadOptions(
-        caption=config.caption,
-        image=config.image,
-        image_root=storage.absolute(config.image_root) if config.image_root else None,
-        encoding=config.encoding,
-        separator=config.separator,
-        quotes=config.quotes,
-        header=config.header,
-        where=config.where,
-        skip_bad=config.skip_bad,
-        hash_images=config.dedup in ("image", "pair") or bool(config.exclude),
-        copies=plan.folder,
-        working_folder=os.getcwd(),
-    )
-
-
-def exclusion_options(config: CurateConfig, stage: Stage) -> ReadOptions:
-    """An evaluation set has its own layout, and only its images matter."""
-    shared = ReadOptions(encoding=config.encoding, skip_bad=config.skip_bad, copies=stage.folder)
-    return replace(shared, hash_images=True, needs_captions=False, working_folder=os.getcwd())

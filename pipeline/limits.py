@@ -15,6 +15,8 @@ MEMBER_NAME_BYTES = 4 << 10
 # A gzip file may grow to this many times its size, or to the floor if that is more.
 GZIP_RATIO = 100
 GZIP_FLOOR_BYTES = 256 << 20
+# One task's share of a dictionary-encoded Parquet column, decoded.
+EXPANDED_COLUMN_BYTES = 2 << 30
 
 
 def show(size: int) -> str:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from equipoise.pipeline import layout
 from equipoise.pipeline.errors import InputError
-from equipoise.pipeline.formats import arrow, storage
+from equipoise.pipeline.formats import arrow, remote, storage
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Run:
         import pyarrow.dataset
 
         # Through fsspec, so that the endpoint and credentials are those that wrote the run.
-        store = storage.filesystem(self.path)
+        store = remote.filesystem(self.path)
         paths = [store._strip_protocol(url) for url in urls]
         return pl.scan_pyarrow_dataset(pyarrow.dataset.dataset(paths, filesystem=store))
 

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from equipoise.pipeline import limits
 from equipoise.pipeline.errors import DamagedFileError
-from equipoise.pipeline.formats import storage
+from equipoise.pipeline.formats import remote, storage
 from equipoise.pipeline.formats.piece import damaged
 from equipoise.pipeline.formats.storage import FileInfo
 
@@ -80,7 +80,7 @@ def decompressed_chunks(file: FileInfo) -> Iterator[bytes]:
         yield from storage.read_chunks(file.url, 0, file.size)
         return
     limit, total = max(limits.GZIP_FLOOR_BYTES, limits.GZIP_RATIO * file.size), 0
-    compressed = io.BufferedReader(RangeReader(file), storage.TRANSFER_BYTES)
+    compressed = io.BufferedReader(RangeReader(file), remote.TRANSFER_BYTES)
     try:
         with gzip.GzipFile(fileobj=compressed) as stream:
             while chunk := stream.read1(1 << 20):

@@ -3,7 +3,6 @@
 Every write is atomic, so a file that exists is whole.
 """
 
-import errno
 import glob as local_glob
 import json
 import os
@@ -11,27 +10,17 @@ import shutil
 import stat as file_mode
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from operator import methodcaller
-from typing import IO, Any, TypeVar
-
-import fsspec
-import tenacity
+from typing import IO, Any
 
 from equipoise.pipeline.errors import InputError, JobError
+from equipoise.pipeline.formats import remote
 
-T = TypeVar("T")
-
-TRANSFER_BYTES = 16 << 20
-ATTEMPTS = 6
 PARTIAL_SUFFIX = ".partial"
-# These stores show an object only once its upload is complete.
-_OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "az", "abfs"}
-_FINAL_ERRORS = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, ValueError)
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @dataclass(frozen=True)
@@ -59,52 +48,6 @@ def is_inside(url: str, folder: str) -> bool:
     return url == folder or url.startswith(folder.rstrip("/") + "/")
 
 
-def filesystem(url: str) -> Any:
-    # AWS clients would probe the instance metadata address; users of instance roles opt in.
-    os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
-    try:
-        return fsspec.core.url_to_fs(url, use_listings_cache=False)[0]
-    except (ImportError, ValueError) as error:
-        raise InputError(f"{url}: {error}. For s3://, install the extra `s3`.") from error
-
-
-def remote_call(url: str, action: Callable[[Any], T]) -> T:
-    """Run `action` on the URL's file system, retrying passing errors with back-off."""
-    store = filesystem(url)
-    retrying = tenacity.Retrying(
-        retry=tenacity.retry_if_exception(_may_pass),
-        wait=tenacity.wait_random_exponential(multiplier=0.25, max=15),
-        stop=tenacity.stop_after_attempt(ATTEMPTS),
-        reraise=True,
-    )
-    try:
-        return retrying(action, store)
-    except PermissionError as error:
-        raise InputError(f"{url}: access denied ({error}). Check the credentials.") from error
-    except Exception as error:
-        if _lacks_credentials(error):
-            raise InputError(
-                f"{url}: no credentials found. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or "
-                "AWS_PROFILE, or AWS_EC2_METADATA_DISABLED=false to use an instance role."
-            ) from error
-        if _may_pass(error):
-            raise JobError(f"{url}: still failing after {ATTEMPTS} attempts: {error}") from error
-        raise
-
-
-def _lacks_credentials(error: BaseException) -> bool:
-    return type(error).__name__ in ("NoCredentialsError", "PartialCredentialsError")
-
-
-def _may_pass(error: BaseException) -> bool:
-    return (
-        isinstance(error, Exception)
-        and not isinstance(error, (*_FINAL_ERRORS, NotImplementedError))
-        and not _lacks_credentials(error)
-        and getattr(error, "errno", None) not in _FULL
-    )
-
-
 def _local_info(path: str) -> FileInfo | None:
     status = os.stat(path)
     if not file_mode.S_ISREG(status.st_mode):
@@ -123,7 +66,7 @@ def _remote_info(url: str, entry: dict[str, Any]) -> FileInfo | None:
 
 
 def _remote_listing(url: str, entries: dict[str, dict[str, Any]]) -> list[FileInfo]:
-    store = filesystem(url)
+    store = remote.filesystem(url)
     # Some protocols drop the host from the names that they list.
     prefix = url.removesuffix(store._strip_protocol(url).lstrip("/"))
     infos = (
@@ -137,7 +80,7 @@ def stat(url: str) -> FileInfo | None:
     """The file's size and version, or None where there is no regular file."""
     with suppress(FileNotFoundError, NotADirectoryError):
         if is_remote(url):
-            return _remote_info(url, remote_call(url, lambda store: store.info(url)))
+            return _remote_info(url, remote.call(url, lambda store: store.info(url)))
         return _local_info(url)
     return None
 
@@ -150,7 +93,7 @@ def walk(folder: str) -> list[FileInfo]:
     """Every file below `folder`, by name. A link to nowhere is listed with size -1."""
     if is_remote(folder):
         with suppress(FileNotFoundError):
-            found = remote_call(folder, lambda store: store.find(folder, detail=True))
+            found = remote.call(folder, lambda store: store.find(folder, detail=True))
             return _remote_listing(folder, found)
         return []
     if not os.path.isdir(folder):
@@ -177,7 +120,7 @@ def walk(folder: str) -> list[FileInfo]:
 def glob(pattern: str) -> list[FileInfo]:
     """The files that match, and those below the folders that match, by name."""
     if is_remote(pattern):
-        entries = remote_call(pattern, lambda store: store.glob(pattern, detail=True))
+        entries = remote.call(pattern, lambda store: store.glob(pattern, detail=True))
         found = _remote_listing(pattern, entries)
         folders = {name: {**entry, "type": "file"} for name, entry in entries.items()
                    if entry["type"] == "directory"}  # fmt: skip
@@ -193,7 +136,7 @@ def read_bytes(url: str, start: int = 0, end: int | None = None) -> bytes:
         return b""
     if is_remote(url):
         span = {} if (start, end) == (0, None) else {"start": start, "end": end}
-        return remote_call(url, lambda store: bytes(store.cat_file(url, **span)))
+        return remote.call(url, lambda store: bytes(store.cat_file(url, **span)))
     with open(url, "rb") as file:
         file.seek(start)
         return file.read(-1 if end is None else end - start)
@@ -211,8 +154,8 @@ def read_json(url: str) -> Any:
 
 def read_chunks(url: str, start: int, end: int) -> Iterator[bytes]:
     """A byte range as a few large reads, each retried on its own."""
-    for offset in range(start, end, TRANSFER_BYTES):
-        yield read_bytes(url, offset, min(offset + TRANSFER_BYTES, end))
+    for offset in range(start, end, remote.TRANSFER_BYTES):
+        yield read_bytes(url, offset, min(offset + remote.TRANSFER_BYTES, end))
 
 
 @contextmanager
@@ -220,7 +163,7 @@ def explaining_full_disk(place: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno not in _FULL:
+        if error.errno not in remote.DISK_FULL:
             raise
         raise JobError(
             f"{place}: the disk is full ({os.strerror(error.errno)}). "
@@ -245,7 +188,7 @@ def atomic_writer(url: str) -> Iterator[IO[bytes]]:
             yield staged
             staged.flush()
             try:
-                remote_call(url, lambda store: _upload(store, staged.name, url, partial))
+                remote.call(url, lambda store: remote.upload(store, staged.name, url, partial))
             except FileNotFoundError as error:
                 raise InputError(f"{url}: cannot be written ({error}).") from error
         return
@@ -258,17 +201,6 @@ def atomic_writer(url: str) -> Iterator[IO[bytes]]:
     finally:
         with suppress(OSError):
             os.remove(partial)
-
-
-def _upload(store: Any, path: str, url: str, partial: str) -> None:
-    protocol = url.split("://")[0]
-    if protocol in _OBJECT_STORES:
-        multipart = {"chunksize": TRANSFER_BYTES} if protocol.startswith("s3") else {}
-        store.put_file(path, url, **multipart)
-    else:
-        store.makedirs(url.rsplit("/", 1)[0], exist_ok=True)
-        store.put_file(path, partial)
-        store.mv(partial, url)
 
 
 def write_bytes(url: str, content: bytes) -> None:
@@ -284,16 +216,17 @@ def remove(*urls: str) -> None:
     """Remove files of one file system; those already gone are no error."""
     # Object stores remove many in one request, but would take `[1]` in a name for a pattern.
     in_bulk = all(
-        url.split("://")[0] in _OBJECT_STORES and not local_glob.has_magic(url) for url in urls
+        url.split("://")[0] in remote.OBJECT_STORES and not local_glob.has_magic(url)
+        for url in urls
     )
     if urls and in_bulk:
         with suppress(FileNotFoundError):
-            remote_call(urls[0], lambda store: store.rm(list(urls)))
+            remote.call(urls[0], lambda store: store.rm(list(urls)))
         return
     for url in urls:
         with suppress(FileNotFoundError):
             if is_remote(url):
-                remote_call(url, methodcaller("rm_file", url))
+                remote.call(url, methodcaller("rm_file", url))
             else:
                 os.remove(url)
 

@@ -115,6 +115,8 @@ def read_toml(location: str) -> dict[str, Any]:
 
 def decode_strictly(content: bytes, code_page: str | None) -> str:
     """A text too short to guess the code page of. Raises ValueError with the cause."""
+    if content.isascii() and 0 not in content:
+        return content.decode()
     for encoding in filter(None, (marked_encoding(content) or "utf-8", code_page)):
         with suppress(UnicodeError):
             return content.decode(encoding).lstrip("\ufeff")

@@ -13,7 +13,7 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 from equipoise.pipeline.errors import InputError, JobError
-from equipoise.pipeline.formats import storage
+from equipoise.pipeline.formats import remote, storage
 from equipoise.pipeline.runtime.progress import log
 
 LOCK_NAME = ".lock"
@@ -106,7 +106,7 @@ def _acquire(folder: str, url: str, lease: dict[str, Any]) -> None:
     try:
         # A retried request finds the file that its first attempt made, so look at who owns it.
         with suppress(FileExistsError):
-            storage.remote_call(url, create)
+            remote.call(url, create)
     except (FileNotFoundError, NotImplementedError) as error:
         raise InputError(f"{folder}: cannot be an output folder ({error}).") from error
     if storage.read_json(url) != lease:

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from equipoise.pipeline.balancing.dealing import Deal
 from equipoise.pipeline.compiled import Array, offsets_of, one_array, string_buffers
-from equipoise.pipeline.formats import sections, storage
+from equipoise.pipeline.formats import remote, sections, storage
 from equipoise.pipeline.formats.piece import MEMBERS, ReadOptions, with_offsets
 from equipoise.pipeline.formats.ranges import read_ranges, runs_within
 from equipoise.pipeline.stages.plan import Partition
@@ -116,6 +116,6 @@ def _with_payload(table: pa.Table, scratch: IO[bytes]) -> tuple[sections.Buffers
     offsets, sizes = offsets[travels], sizes[travels]
     payload = (
         string_buffers(read_ranges(scratch.fileno(), offsets[run], sizes[run]))[0].data
-        for run in runs_within(sizes, storage.TRANSFER_BYTES)
+        for run in runs_within(sizes, remote.TRANSFER_BYTES)
     )
     return sections.table_section(table), payload

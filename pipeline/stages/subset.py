@@ -10,6 +10,7 @@ import polars as pl
 from equipoise.pipeline.compiled import Array, one_array, string_buffers
 from equipoise.pipeline.formats import storage
 from equipoise.pipeline.formats.piece import Notes
+from equipoise.pipeline.formats.ranges import runs_within
 from equipoise.pipeline.layout import SUBSET
 from equipoise.pipeline.runtime.engine import Engine
 from equipoise.pipeline.stages.sample import Drawn, read_draw
@@ -68,7 +69,9 @@ def _merge(_: int, runs: list[str], url: str, total: int) -> None:
         header = {"descr": _UID.descr, "fortran_order": False, "shape": (total,)}
         np.lib.format.write_array_header_1_0(out, header)
         for rows in _in_order(scratch, bounds):
-            out.write(np.repeat(rows[:, :2], rows[:, 2].astype(np.int64), axis=0).tobytes())
+            copies = rows[:, 2].astype(np.int64)
+            for part in runs_within(copies, _ROWS_IN_MEMORY):
+                out.write(np.repeat(rows[part, :2], copies[part], axis=0).tobytes())
 
 
 def _in_order(scratch: IO[bytes], bounds: list[int]) -> Iterator[Array]:

@@ -7,7 +7,7 @@ import fsspec
 import pytest
 
 from equipoise.pipeline import InputError, JobError
-from equipoise.pipeline.formats import storage
+from equipoise.pipeline.formats import remote, storage
 from equipoise.pipeline.runtime import lock
 from support import pools
 from support.pools import column, curate_in, digests, write
@@ -59,7 +59,7 @@ def test_any_other_fsspec_url_works(tmp_path):
 
 
 def test_a_large_file_is_uploaded_in_parts(s3_server, bucket, monkeypatch):
-    monkeypatch.setattr(storage, "TRANSFER_BYTES", 5 << 20)
+    monkeypatch.setattr(remote, "TRANSFER_BYTES", 5 << 20)
     write(f"{bucket}/large", content := os.urandom(11 << 20))
     assert sum("partNumber" in path and bucket[5:] in path for _, path in s3_server.requests()) == 3
     assert storage.read_bytes(f"{bucket}/large") == content
@@ -77,7 +77,7 @@ def test_a_write_that_fails_leaves_no_object(bucket):
 
 
 def test_passing_errors_are_retried_with_back_off_and_lasting_ones_are_named(bucket, monkeypatch):
-    url, waits, store = write(f"{bucket}/x", b"content"), [], storage.filesystem(bucket)
+    url, waits, store = write(f"{bucket}/x", b"content"), [], remote.filesystem(bucket)
     failures, cat_file = [ConnectionResetError("reset"), OSError(16, "SlowDown")], store.cat_file
 
     def flaky(*arguments, **options):
@@ -88,7 +88,7 @@ def test_passing_errors_are_retried_with_back_off_and_lasting_ones_are_named(buc
     monkeypatch.setattr(store, "cat_file", flaky)
     monkeypatch.setattr("tenacity.nap.time.sleep", waits.append)
     assert (storage.read_bytes(url), len(waits)) == (b"content", 2)
-    failures += [TimeoutError("slow")] * storage.ATTEMPTS
+    failures += [TimeoutError("slow")] * remote.ATTEMPTS
     with pytest.raises(JobError, match=f"{url}: still failing"):
         storage.read_bytes(url)
 

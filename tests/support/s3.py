@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest.mock import patch
 
-from equipoise.pipeline.formats import storage
+from equipoise.pipeline.formats import remote
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Server:
 
     def new_bucket(self):
         url = f"s3://test-{uuid.uuid4().hex[:12]}"
-        storage.filesystem(url).mkdir(url)
+        remote.filesystem(url).mkdir(url)
         return url
 
     def requests(self):

@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from equipoise.pipeline import limits
 from equipoise.pipeline.compiled import Array, one_array
-from equipoise.pipeline.formats import storage
+from equipoise.pipeline.errors import quote
+from equipoise.pipeline.formats import remote, storage
 from equipoise.pipeline.formats.content import RangeReader
 from equipoise.pipeline.formats.piece import (
     GRAIN,
@@ -31,6 +34,7 @@ from equipoise.pipeline.formats.tables.rows import Rows, TablePiece
 MAGIC = b"PAR1"
 _ROWS_SAMPLED = 200
 _ROWS_WITH_IMAGES = 256
+_REPETITIVE_BYTES = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,12 +59,13 @@ def naming_damage(url: str) -> Iterator[None]:
         raise damaged(url, f"not readable as Parquet ({str(error).strip()})") from error
 
 
-def open_parquet(file: FileInfo) -> pq.ParquetFile:
+def open_parquet(file: FileInfo, as_dictionary: list[str] | None = None) -> pq.ParquetFile:
     source = RangeReader(file) if storage.is_remote(file.url) else pa.OSFile(file.url)
     with naming_damage(file.url):
         return pq.ParquetFile(
             source,
-            buffer_size=storage.TRANSFER_BYTES,
+            buffer_size=remote.TRANSFER_BYTES,
+            read_dictionary=as_dictionary,
             pre_buffer=False,
             page_checksum_verification=True,
         )
@@ -70,11 +75,12 @@ class _ParquetRows(Rows):
     def __init__(
         self, file: FileInfo, groups: list[int], skip: int, count: int, first_row: int
     ) -> None:
-        self._parquet = open_parquet(file)
+        self._file, self._parquet = file, open_parquet(file)
         self._groups, self._skip, self._first_row = groups, skip, first_row
         super().__init__(file.url, self._parquet.schema_arrow.names, count)
 
     def column(self, name: str) -> pa.Array:
+        self._check_expansion(name)
         batches = self._batches(
             [name], min(self._skip + self.count, 1 << 16 if self._skip else TASK_ROWS)
         )
@@ -105,6 +111,32 @@ class _ParquetRows(Rows):
         for start, batch in self._batches(None, _ROWS_WITH_IMAGES):
             low, high = np.searchsorted(rows, [start, start + len(batch)])
             yield from _json_ready(batch.take(rows[low:high] - start)).to_pylist()
+
+    def _check_expansion(self, name: str) -> None:
+        """A few stored bytes per row can stand for one huge string, repeated."""
+        stored = sum(
+            each.total_uncompressed_size
+            for each in _chunks(self._parquet.metadata, self._groups, (name,))
+        )
+        if (
+            not self.may_hold_text(name)
+            or stored > _REPETITIVE_BYTES * self.count + limits.CAPTION_BYTES
+        ):
+            return
+        with naming_damage(self.url):
+            coded = open_parquet(self._file, [name]).read_row_groups(self._groups, [name])[name]
+        chunks = coded.slice(self._skip, self.count).chunks
+        sizes = (
+            pc.binary_length(each.dictionary.cast(pa.large_binary())).take(each.indices)
+            for each in chunks
+            if pa.types.is_dictionary(each.type)
+        )
+        if sum(pc.sum(each).as_py() or 0 for each in sizes) > limits.EXPANDED_COLUMN_BYTES:
+            limit = limits.show(limits.EXPANDED_COLUMN_BYTES)
+            raise damaged(
+                self.place(0),
+                f"column {quote(name)} expands past the limit of {limit} for one task",
+            )
 
     def _batches(self, names: list[str] | None, size: int) -> Iterator[tuple[int, pa.RecordBatch]]:
         """The piece's rows in batches, each with the number of its first row."""

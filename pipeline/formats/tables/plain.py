@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from equipoise.pipeline.errors import DamagedFileError
-from equipoise.pipeline.formats import content, storage, text
+from equipoise.pipeline.formats import content, remote, storage, text
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
 from equipoise.pipeline.formats.storage import FileInfo
 
@@ -20,7 +20,7 @@ class PlainText:
     descriptor: int
     copy: str | None
 
-    def chunks(self, offset: int = 0, size: int = storage.TRANSFER_BYTES) -> Iterator[bytes]:
+    def chunks(self, offset: int = 0, size: int = remote.TRANSFER_BYTES) -> Iterator[bytes]:
         while chunk := os.pread(self.descriptor, size, offset):
             offset += len(chunk)
             yield chunk

@@ -58,6 +58,13 @@ def test_invalid_utf8_is_damage(tmp_path):
         Reading(path)
 
 
+def test_a_small_file_that_would_expand_to_gigabytes_is_refused(tmp_path):
+    repeated = pa.DictionaryArray.from_arrays(pa.repeat(0, 100_000), ["dog " * 100_000])
+    pq.write_table(pa.table({"caption": repeated}), tmp_path / "t.parquet", write_statistics=False)
+    with pytest.raises(InputError, match="expands past the limit of 2 GiB"):
+        Reading(tmp_path / "t.parquet")
+
+
 def test_a_cut_file_stops_the_job_or_is_recorded(tmp_path):
     whole = table(tmp_path / "in/0.parquet", caption=["a dog"])
     cut = write(tmp_path / "in/1.parquet", whole.read_bytes()[:-9])
