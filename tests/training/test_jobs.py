@@ -3,10 +3,10 @@
 import io
 import json
 import os
-import signal
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -40,8 +40,19 @@ from support.pairs import (
 
 @pytest.fixture(scope="module")
 def cluster(s3_server):
-    with ray_session(cpus=2):
-        yield
+    """A head with no CPU, and two nodes with one each."""
+    from ray.cluster_utils import Cluster
+
+    small = {"object_store_memory": 200 << 20}
+    head = {"num_cpus": 0, "include_dashboard": False, **small}
+    nodes = Cluster(initialize_head=True, head_node_args=head)
+    try:
+        for _ in range(2):
+            nodes.add_node(num_cpus=1, **small)
+        with ray_session(nodes.address):
+            yield
+    finally:
+        nodes.shutdown()
 
 
 def wait_for(condition, seconds=200):
@@ -55,10 +66,8 @@ def wait_for(condition, seconds=200):
 def descendants(title):
     found = []
     for process in psutil.Process().children(recursive=True):
-        try:
+        with suppress(psutil.Error):
             found += [process] if title in " ".join(process.cmdline()) else []
-        except psutil.Error:
-            continue
     return found
 
 
@@ -85,8 +94,10 @@ def test_a_killed_command_resumes_but_never_with_other_options(tmp_path, cli):
         wait_for(lambda: job.poll() is not None or (out / "work/resume.safetensors").exists())
     finally:
         family = psutil.Process(job.pid).children(recursive=True)
-        for pid in (job.pid, *(process.pid for process in family)):
-            os.kill(pid, signal.SIGKILL)
+        job.kill()
+        for process in family:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
         job.wait()
     first = out / "checkpoints/00000180.safetensors"
     written = first.stat().st_mtime_ns
@@ -103,7 +114,7 @@ def test_a_killed_command_resumes_but_never_with_other_options(tmp_path, cli):
 
 
 @pytest.mark.usefixtures("cluster")
-class TestOnRay:
+class TestOnACluster:
     def test_embedding_encodes_each_distinct_item_once_even_if_an_actor_dies(self, tmp_path, cli):
         samples = {
             f"s{n}": {"png": picture(n % 20), "json": {"texts": [caption(n), "a disc"]}}

@@ -1,5 +1,7 @@
 import json
 import math
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -95,6 +97,34 @@ def test_one_step_is_open_clips_loss(output_dict):
         value = value["contrastive_loss"] if output_dict else value
         outcomes.append([value, *torch.autograd.grad(value, inputs)])
     torch.testing.assert_close(*outcomes, rtol=1e-4, atol=1e-5)
+
+
+TWO_PROCESSES = """
+import sys, torch, open_clip.loss
+from equipoise.training import BalancedClipLoss
+
+def work(rank):
+    torch.set_num_threads(1)
+    torch.distributed.init_process_group("gloo", f"file://{sys.argv[1]}", rank=rank, world_size=2)
+    torch.manual_seed(0)
+    features, own = torch.randn(2, 8, 4, requires_grad=True), slice(4 * rank, 4 * rank + 4)
+    whole = BalancedClipLoss(3)(*features, 2.0)
+    expected = torch.autograd.grad(whole, features)[0][:, own]
+    for with_grad in (False, True):
+        loss = BalancedClipLoss(3, gather_with_grad=with_grad, rank=rank, world_size=2)
+        value = loss(*features[:, own], 2.0)
+        # As in open_clip, gradients that are gathered arrive once from each process.
+        gradient = torch.autograd.grad(value, features)[0][:, own] / (1 + with_grad)
+        torch.testing.assert_close((value, gradient), (whole, expected))
+
+torch.multiprocessing.start_processes(work, nprocs=2, start_method="fork")
+"""
+
+
+def test_balancing_spans_the_batches_of_all_processes(tmp_path):
+    command = [sys.executable, "-c", TWO_PROCESSES, tmp_path / "store"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("k", [0, 1, 2, 8])

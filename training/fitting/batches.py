@@ -54,7 +54,7 @@ class Pairs:
         self._starts = np.cumsum([0, *sizes])
         self._vectors = lru_cache(self._window)(self.features.vectors)
         self._image_ids: Callable[[int], NDArray[np.int64]] = cache(
-            lambda part: self.features.pairs(part)["image_id"].to_numpy()
+            lambda part: selection.features.pairs(part)["image_id"].to_numpy()
         )
 
     @cached_property

@@ -24,7 +24,7 @@ from equipoise.pipeline.errors import InputError, JobError
 from equipoise.pipeline.runtime.session import is_embedded
 from equipoise.training.fitting.batches import Pairs, Selection
 from equipoise.training.fitting.journal import Journal, resume
-from equipoise.training.fitting.loop import Loop
+from equipoise.training.fitting.loop import DivergedError, Loop
 from equipoise.training.fitting.team import Team
 from equipoise.training.machines import Crew, reuse_freed_memory
 from equipoise.training.recipe import Recipe
@@ -69,16 +69,21 @@ def fit(assignment: Assignment, crew: Crew) -> None:
             ),
         )
         try:
-            refusal = trainer.fit().return_value
+            result: Any = trainer.fit()
         except ray.train.TrainingFailedError as error:
+            for failure in getattr(error, "worker_failures", {}).values():
+                if isinstance(
+                    cause := getattr(failure, "_base_exc", failure), InputError | JobError
+                ):
+                    raise cause from error
             raise JobError(
                 f"Workers failed {MAX_RESTARTS + 1} times. The same command resumes.\n{error}"
             ) from error
-    if refusal:
-        raise refusal
+    if result.return_value:
+        raise result.return_value
 
 
-def _work(config: dict[str, Assignment]) -> InputError | None:
+def _work(config: dict[str, Assignment]) -> DivergedError | None:
     reuse_freed_memory()
     job, context = config["assignment"], ray.train.get_context()
     team = Team(context.get_world_rank(), context.get_world_size(), str(get_device()))
@@ -89,7 +94,7 @@ def _work(config: dict[str, Assignment]) -> InputError | None:
         for step in loop.run():
             if journal:
                 journal.record(step)
-    except InputError as error:
+    except DivergedError as error:
         # Every worker meets it at the same step, and a restart would only meet it again.
         return error
     return None
