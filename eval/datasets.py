@@ -11,13 +11,13 @@ from importlib.resources import files
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from equipoise.pipeline.errors import InputError, quote
 from equipoise.pipeline.formats import storage
 from equipoise.pipeline.formats.storage import FileInfo
 from equipoise.pipeline.formats.text import MAX_SETTINGS_BYTES, decode
 from equipoise.pipeline.runtime.progress import log
-from equipoise.training.embedding.encoding import Picture
 from equipoise.training.shards import list_samples, read_spans
 
 _HUB_ROOT = "https://huggingface.co/datasets/clip-benchmark/wds_{dataset_cleaned}/tree/main"
@@ -30,7 +30,7 @@ class Example:
     """`target` is a class number, a row of 0s and 1s for several labels, or a list of captions."""
 
     name: str
-    picture: Picture
+    picture: bytes | Image.Image
     target: Any
 
 
@@ -133,7 +133,7 @@ def _lines(url: str) -> list[str]:
         raise InputError(f"{str(error).split(' If the')[0]} Save the file as UTF-8.") from error
     if guessed:
         log.warning("%s is not UTF-8 and was read as Windows-1252.", url)
-    return [line.strip() for line in text.splitlines() if line.strip()]
+    return [" ".join(line.split()) for line in text.splitlines() if line.strip()]
 
 
 def _default_templates(name: str) -> list[str]:

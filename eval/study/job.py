@@ -12,6 +12,8 @@ from equipoise.eval.study.runner import Runner
 from equipoise.eval.study.subsets import curate_config
 from equipoise.pipeline.errors import InputError
 from equipoise.pipeline.formats import storage
+from equipoise.pipeline.formats.discovery import discover
+from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.runtime.session import ray_session
 from equipoise.training.folders import Layout, digest_of
 from equipoise.training.shards import find_shards
@@ -38,8 +40,6 @@ def compare(config: CompareConfig) -> Comparison:
     study, out = read_study(config.study), storage.absolute(config.out)
     grid = study.grid
     with in_study(config.study):
-        for arm in study.curations:
-            curate_config(study, arm, out)
         inputs = _inputs(study)
         tasks = plan_tasks(grid.datasets, (), None, grid.dataset_root)
         if grid.probe_datasets:
@@ -57,10 +57,14 @@ def compare(config: CompareConfig) -> Comparison:
 
 
 def _inputs(study: Study) -> str:
-    named = [study.grid.keywords, *(arm.get("target") for arm in study.curations.values())]
+    """A digest of every file that curation will read."""
+    arms = [curate_config(study, arm, "unused") for arm in study.curations]
+    named = [study.grid.keywords, *(arm.target for arm in arms)]
     files = find_shards(study.grid.pool)
     for name in filter(None, named):
         if (file := storage.stat(storage.absolute(name))) is None:
             raise InputError(f"{name}: no such file.")
         files.append(file)
+    for excluded in filter(None, (arm.exclude for arm in arms)):
+        files += discover(excluded, Notes(), needs_captions=False).sources()
     return digest_of([study.grid.caption, *map(asdict, files)])

@@ -1,5 +1,6 @@
 """The training set of each arm, as the number of copies of each pair of the pool."""
 
+import logging
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -68,7 +69,7 @@ class Subsets:
     def _keyword_counts(self) -> tuple[KeywordIndex, NDArray[np.int64]]:
         """Keywords that the pool lacks are left out, since no curation can add them."""
         if not storage.exists(url := f"{self.out}/runs/{self.inputs}.parquet"):
-            curate(curate_config(self.study, RANDOM, f"{self.out}/curation"))
+            _curate_quietly(curate_config(self.study, RANDOM, f"{self.out}/curation"))
             report = storage.read_bytes(f"{self.out}/curation/report/keywords.parquet")
             storage.write_bytes(url, report)
         found = read_table(url, ["keyword", "count"]).filter(pl.col("count") > 0)
@@ -78,7 +79,7 @@ class Subsets:
         folder = f"{self.out}/curation"
         config = curate_config(self.study, arm, folder, size=size, seed=seed)
         with in_study(f"curation.{arm}"):
-            curate(config)
+            _curate_quietly(config)
         reports = (file.url for file in storage.walk(f"{folder}/report/samples"))
         samples = pl.concat(read_table(url, [*_PAIR, "copies"]) for url in reports)
         chosen = (
@@ -98,6 +99,16 @@ class Subsets:
     def _pairs(self) -> pl.DataFrame:
         parts = range(len(self.features.part_sizes))
         return pl.concat(self.features.pairs(part).select(_PAIR) for part in parts)
+
+
+def _curate_quietly(config: CurateConfig) -> None:
+    """A study curates dozens of times, and the time of each stage would drown its progress."""
+    level = log.level
+    log.setLevel(max(level, logging.WARNING))
+    try:
+        curate(config)
+    finally:
+        log.setLevel(level)
 
 
 def random_copies(pool: int, size: int, seed: int) -> Copies:
