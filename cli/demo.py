@@ -29,4 +29,24 @@ def run(config: DemoConfig) -> Summary:
     )
     curated = describe(curate(curation))
     notice = "The demo's data is synthetic: drawn shapes, with a long tail of forms and colours."
-    return Summary(f"{notice}\n\n{curated.text}", {"synthetic": True, "curate": curated.data})
+    trained = _train(curation.out, folder)
+    return Summary(
+        f"{notice}\n\n{curated.text}\n\n{trained.text}",
+        {"synthetic": True, "curate": curated.data, "eval": trained.data},
+    )
+
+
+def _train(run: str, folder: str) -> Summary:
+    try:
+        from equipoise.eval.demo import CLASSES, train_and_score
+    except ModuleNotFoundError as error:
+        if (error.name or "").split(".")[0] not in ("torch", "safetensors"):
+            raise
+        return Summary("Install the extra `train` to see embed, train and eval as well.", None)
+    result, chance = train_and_score(run, folder), 1 / len(CLASSES)
+    text = (
+        f"Heads trained on the curated shards name {result['metrics']['acc1']:.0%} of new drawings "
+        f"correctly,\namong {len(CLASSES)} classes; chance is {chance:.0%}.\n\n"
+        f"Model: {result['pretrained']}"
+    )
+    return Summary(text, {**result, "chance": chance})
