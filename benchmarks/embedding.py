@@ -3,6 +3,7 @@
 import io
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from itertools import islice
 from multiprocessing import get_context
 
 import numpy as np
@@ -21,11 +22,13 @@ from equipoise.training.encoders.loading import load_encoder
 from equipoise.training.machines import Crew
 
 SHARD = DATA / "flickr8k" / "pool" / "00000.tar"
+# Of the shard's 1,000, all of which the actor is still charged for listing and hashing.
+IMAGES = 500
 
 
 def _ready_batches(encoder) -> list[torch.Tensor]:
-    """In the batch size and memory layout that are fastest for the encoder, as ours are."""
-    samples = webdataset.WebDataset(str(SHARD), shardshuffle=False)
+    """In the batch size and memory layout that the actor uses."""
+    samples = islice(webdataset.WebDataset(str(SHARD), shardshuffle=False), IMAGES)
     images = [
         encoder.prepare(Image.open(io.BytesIO(each["jpg"])).convert("RGB")) for each in samples
     ]
@@ -46,11 +49,11 @@ def _measure() -> Row:
     with tempfile.TemporaryDirectory() as folder:
         actor = Embedder({"image": encoder.identity}, folder, Crew(size=1, device="cpu", cpus=1))
 
-        def ours(count: int | None = None) -> None:
+        def ours(count: int = IMAGES) -> None:
             storage.remove(url := f"{folder}/listing.parquet")
             listing = list_pairs(shard, None, url)
             actor.encode(Chunk("image", shard, url, listing.usable()[:count]))
-            outputs["digests"] = listing.digests["image"]
+            outputs["digests"] = listing.digests["image"][:count]
 
         ours(count=16)  # Loads the encoder, which a job does once.
         seconds = median_seconds({"ours": ours, "bare": bare})
