@@ -1,5 +1,6 @@
 """Matching 500,000 keywords on one core, against four Aho-Corasick libraries."""
 
+import gc
 import os
 import unicodedata
 
@@ -24,6 +25,8 @@ _TOKEN = regex.compile(
 def measure() -> list[Row]:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    # The peers make a set per caption, and the collector's passes over those would slow them.
+    gc.disable()
     keywords = data.keywords()
     indexes = {rule: KeywordIndex(keywords, rule) for rule in RULES}
     builds = median_seconds(

@@ -14,7 +14,7 @@ from equipoise.pipeline import curate
 from equipoise.pipeline.formats.archives.headers import list_members
 from equipoise.pipeline.runtime.session import ray_session
 
-SHARDS, SAMPLES = 32, 5000
+SHARDS, SAMPLES = 34, 5000
 SIZE = SHARDS * SAMPLES // 2
 
 

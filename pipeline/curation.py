@@ -1,5 +1,7 @@
 """The curation job, from pool to run folder."""
 
+import numpy as np
+
 from equipoise.pipeline import layout
 from equipoise.pipeline.chain import Stages, exclusion_options, name_stages, read_options
 from equipoise.pipeline.config import CurateConfig
@@ -86,5 +88,6 @@ def _run_stages(
         has_subset = write_subset(engine, drawn, scan, notes)
         write_ledger(engine, drawn.stage, plan, scan, blocks, balanced.stage, keywords)
         summary = publish_report(engine, config, inputs, plan, scan, blocks, balanced, drawn, notes)
-    manifest = {**folder.record, **summary, "subset": has_subset, "timings": clock.seconds}
+    stored = {"subset": has_subset, "partitions": np.diff(scan.bounds).tolist()}
+    manifest = {**folder.record, **summary, **stored, "timings": clock.seconds}
     storage.write_json(f"{folder.url}/{layout.MANIFEST}", manifest)

@@ -46,6 +46,13 @@ class Block:
         return readonly(self.indptr), readonly(self.indices)
 
 
+def stacked(blocks: list[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    indptr = offsets_of(np.concatenate([block.lengths for block in blocks]))
+    return Block(indptr, np.concatenate([block.indices for block in blocks]), blocks[0].keywords)
+
+
 @kernel
 def _times(indptr: Array, indices: Array, v: Array, out: Array) -> None:
     for row in range(len(out)):

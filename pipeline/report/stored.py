@@ -9,6 +9,7 @@ from equipoise.pipeline.balancing.block import Block
 from equipoise.pipeline.balancing.matrix_free import Columns, Leading, leading_singular_values
 from equipoise.pipeline.balancing.methods import Census
 from equipoise.pipeline.balancing.step import scaling
+from equipoise.pipeline.compiled import offsets_of
 from equipoise.pipeline.config import EngineOptions
 from equipoise.pipeline.errors import InputError
 from equipoise.pipeline.formats import storage
@@ -21,7 +22,9 @@ from equipoise.pipeline.stages.stage import Stage
 @contextmanager
 def stored_joint(run: Run, options: EngineOptions) -> Iterator[tuple[StoredJoint, Census]]:
     stage = Stage(run.path, run.manifest["stages"]["match"])
-    blocks = Blocks(stage, run.manifest["outputs"]["samples"], run.manifest["outcome"]["keywords"])
+    blocks = Blocks(
+        stage, offsets_of(np.array(run.manifest["partitions"])), run.manifest["outcome"]["keywords"]
+    )
     sizes = {file.url: file.size for file in storage.walk(stage.folder)}
     if any(blocks.url(number) not in sizes for number in range(blocks.count)):
         raise InputError(

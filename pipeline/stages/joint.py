@@ -9,20 +9,40 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from equipoise.pipeline.balancing.block import Block
+from equipoise.pipeline.balancing.block import Block, stacked
 from equipoise.pipeline.compiled import Array, one_array
 from equipoise.pipeline.formats import arrow, storage
+from equipoise.pipeline.formats.piece import TASK_ROWS
 from equipoise.pipeline.runtime.engine import Engine, Sums
+from equipoise.pipeline.stages.plan import LEAST_TASKS, consecutive_runs
 from equipoise.pipeline.stages.stage import Stage
+
+_LEAST_ROWS = 1 << 16
+_MOST_BLOCKS = 128
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """Where the blocks lie. Each is an Arrow file with a row per pair read."""
+    """Block b is an Arrow file with a row for each of the pairs `bounds[b]` to `bounds[b + 1]`."""
 
     stage: Stage
-    count: int
+    bounds: Array
     keywords: int
+
+    @property
+    def count(self) -> int:
+        return len(self.bounds) - 1
+
+    def runs(self) -> list[range]:
+        """The blocks that each task of a pass takes. A task returns keyword-length vectors, which
+        would cost more than the work on one partition of tars, with its few thousand captions."""
+        rows = min(max(int(self.bounds[-1]) // LEAST_TASKS, _LEAST_ROWS), TASK_ROWS)
+        return consecutive_runs(
+            np.maximum(np.diff(self.bounds), rows / _MOST_BLOCKS).tolist(), rows
+        )
+
+    def read_run(self, numbers: range) -> Block:
+        return stacked([self.read(number)[0] for number in numbers])
 
     def url(self, number: int) -> str:
         return self.stage.part(number, "arrow")
@@ -49,9 +69,7 @@ class StoredJoint:
         self.engine, self.blocks = engine, blocks
 
     def sum(self, label: str, step: Callable[..., Sums], *shared: Any) -> Sums:
-        return self.engine.sum(
-            label, _on_block, range(self.blocks.count), self.blocks, step, *shared
-        )
+        return self.engine.sum(label, _on_block, self.blocks.runs(), self.blocks, step, *shared)
 
 
 class ResumableJoint(StoredJoint):
@@ -72,5 +90,5 @@ class ResumableJoint(StoredJoint):
         return sums
 
 
-def _on_block(number: int, blocks: Blocks, step: Callable[..., Sums], *shared: Any) -> Sums:
-    return step(blocks.read(number)[0], *shared)
+def _on_block(numbers: range, blocks: Blocks, step: Callable[..., Sums], *shared: Any) -> Sums:
+    return step(blocks.read_run(numbers), *shared)

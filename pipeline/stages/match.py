@@ -24,7 +24,7 @@ def match_pool(
     rule: str,
     ignore_case: bool,
 ) -> Blocks:
-    blocks = Blocks(stage, len(scan.partitions), len(keywords))
+    blocks = Blocks(stage, scan.bounds, len(keywords))
     index = KeywordIndex(keywords, rule, ignore_case)
     results = stage.commit_each(
         engine,

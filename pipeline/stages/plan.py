@@ -1,6 +1,8 @@
 """Cuts the pool into partitions. They follow the input alone, never the cluster."""
 
+import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from equipoise.pipeline.errors import DamagedFileError
@@ -23,7 +25,7 @@ from equipoise.pipeline.stages.stage import Stage
 Partition = list[Piece]
 
 # A pool is cut into at least this many partitions, as far as the grain allows.
-_LEAST_PARTITIONS = 16
+LEAST_TASKS = 16
 
 
 @dataclass(frozen=True)
@@ -63,15 +65,17 @@ def _probe(number: int, file: FileInfo, options: ReadOptions) -> dict[str, Any]:
 
 
 def pack(pieces: list[Piece]) -> list[Partition]:
-    """Runs of pieces, each run within the cost of one task unless it is a single piece."""
     costs = [max(piece.cost, 1 / TASK_FILES) for piece in pieces]
-    budget = min(max(sum(costs) / _LEAST_PARTITIONS, GRAIN), 1.0)
-    partitions: list[Partition] = []
-    spent = budget
-    for piece, cost in zip(pieces, costs, strict=True):
+    budget = min(max(sum(costs) / LEAST_TASKS, GRAIN), 1.0)
+    return [pieces[run.start : run.stop] for run in consecutive_runs(costs, budget)]
+
+
+def consecutive_runs(costs: list[float], budget: float) -> list[range]:
+    """Runs of items, each within the budget unless it is a single item."""
+    starts, spent = [], math.inf
+    for number, cost in enumerate(costs):
         if spent + cost > budget:
-            partitions.append([])
+            starts.append(number)
             spent = 0.0
-        partitions[-1].append(piece)
         spent += cost
-    return partitions
+    return [range(*run) for run in pairwise([*starts, len(costs)])]

@@ -56,7 +56,7 @@ def draw_copies(
     repeats: Counter[int] = Counter()
     for result in results:
         repeats.update(dict(result["repeats"]))
-    (curated,) = engine.sum("count", _curated_counts, range(blocks.count), stage, blocks)
+    (curated,) = engine.sum("count", _curated_counts, blocks.runs(), stage, blocks)
     return Drawn(
         stage,
         np.array([quota.copies for quota in quotas]),
@@ -107,5 +107,6 @@ def _draw(
     return {"reasons": count_reasons(reasons), "repeats": repeats.tolist()}
 
 
-def _curated_counts(number: int, stage: Stage, blocks: Blocks) -> tuple[Array]:
-    return (blocks.read(number)[0].transposed_times(read_draw(stage, number)[0]),)
+def _curated_counts(numbers: range, stage: Stage, blocks: Blocks) -> tuple[Array]:
+    copies = np.concatenate([read_draw(stage, number)[0] for number in numbers])
+    return (blocks.read_run(numbers).transposed_times(copies),)

@@ -1,6 +1,8 @@
 """Reads every pair's caption and metadata once, and stores them by partition."""
 
-from collections.abc import Sequence
+import gc
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,7 +72,7 @@ def read_partition(
     tables = [_NO_PAIRS]
     for number, piece in enumerate(pieces):
         try:
-            with piece.unchanged():
+            with piece.unchanged(), _collector_paused():
                 pairs = read_pairs(
                     piece, options, notes, lacks_images=needs_images and not piece.has_images
                 )
@@ -79,6 +81,18 @@ def read_partition(
             continue
         tables.append(pairs.append_column("piece", pa.array(np.full(len(pairs), number, np.int32))))
     return pa.concat_tables(tables, promote_options="default")
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A tar's samples are many small objects with no cycles, which it would search in vain."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _scan(

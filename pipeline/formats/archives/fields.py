@@ -22,10 +22,10 @@ def copy(target: Array, source: Array) -> int:
 
 @inner
 def byte_sum(field: Array) -> int:
-    total = 0
+    total = np.uint32(0)  # A narrow sum lets the compiler add many bytes at once.
     for byte in range(len(field)):
-        total += field[byte]
-    return total
+        total = np.uint32(total + field[byte])
+    return np.int64(total)  # type: ignore[return-value]
 
 
 @inner

@@ -28,45 +28,44 @@ def key_of(name: str) -> str:
 def group(names: Iterable[str]) -> list[Sample]:
     """Samples in the order of their first members. Hidden files and bare names belong to none."""
     samples: list[Sample] = []
-    uses: dict[str, list[Sample]] = {}
-    has_dots = False
+    latest: dict[str, Sample] = {}
+    spellings: dict[str, str] = {}
     for number, name in enumerate(names):
-        base = name.rfind("/") + 1
-        dot = name.find(".", base)
-        if dot <= base or (base and "__MACOSX/" in name):
+        key, _, extension = name.partition(".")
+        if "/" in name:
+            key = key_of(name)
+            extension = "" if key.endswith("/") or "__MACOSX/" in key else name[len(key) + 1 :]
+        if not (key and extension):
             continue
-        key, extension = name[:dot], name[dot + 1 :]
-        if "." in extension:
-            has_dots = True  # Its case is kept for now, since it may turn out to be part of a key.
-        else:
-            extension = plain_extension(extension)
-        same_key = uses.setdefault(key, [])
+        if extension not in spellings:
+            # One with dots keeps its case for now, since it may turn out to be part of a key.
+            spellings[extension] = extension if "." in extension else plain_extension(extension)
+        extension, sample = spellings[extension], latest.get(key)
         # A name that comes again starts another sample, as when two tars were joined.
-        if not same_key or extension in same_key[-1].members:
-            same_key.append(Sample(key))
-            samples.append(same_key[-1])
-        same_key[-1].members[extension] = number
-    if len(samples) > len(uses):
-        _refuse_uneven_repeats(uses.values())
-    if has_dots:
+        if sample is None or extension in sample.members:
+            latest[key] = sample = Sample(key, {})
+            samples.append(sample)
+        sample.members[extension] = number
+    if len(samples) > len(latest):
+        _refuse_uneven_repeats(samples, latest)
+    if any("." in extension for extension in spellings):
         samples = [part for sample in samples for part in _split_dotted(sample)]
         samples.sort(key=lambda sample: min(sample.members.values()))
     return samples
 
 
-@lru_cache(maxsize=1024)
 def plain_extension(extension: str) -> str:
     """Lower case, as WebDataset reads it, and safe in the name of an output member."""
     return re.sub(r"[^a-z0-9._-]", "_", extension.lower())[-_EXTENSION_CHARACTERS:] or "_"
 
 
-def _refuse_uneven_repeats(uses: Iterable[list[Sample]]) -> None:
-    for same_key in uses:
-        if any(sample.members.keys() != same_key[0].members.keys() for sample in same_key):
-            for sample in same_key:
-                sample.problem = (
-                    "some of its members occur twice, so which belong together is unknown"
-                )
+def _refuse_uneven_repeats(samples: list[Sample], latest: dict[str, Sample]) -> None:
+    uneven = {
+        each.key for each in samples if each.members.keys() != latest[each.key].members.keys()
+    }
+    for sample in samples:
+        if sample.key in uneven:
+            sample.problem = "some of its members occur twice, so which belong together is unknown"
 
 
 def _split_dotted(sample: Sample) -> list[Sample]:
@@ -92,29 +91,32 @@ def _split_dotted(sample: Sample) -> list[Sample]:
 
 @dataclass(frozen=True)
 class Roles:
-    """What the members of a sample are for, and what those that are kept will be called."""
+    """What the members of a sample are for, and what those that are kept will be called.
 
-    image: str | None
-    caption: str | None
-    document: str | None
+    A role that no member has is empty.
+    """
+
+    image: str
+    caption: str
+    document: str
     kept: tuple[tuple[str, str], ...]
 
 
 @lru_cache(maxsize=1024)
 def roles_of(extensions: tuple[str, ...], caption_field: str | None) -> Roles:
-    def first(wanted: Iterable[str]) -> str | None:
+    def first(wanted: Iterable[str]) -> str:
         """A plain extension, or else the only compound one that ends so, like `image.jpg`."""
         plain = next((name for name in wanted if name in extensions), None)
         compound = sorted(name for name in extensions if name.rpartition(".")[2] in wanted)
         is_image = wanted is images.EXTENSIONS
-        return plain or (compound[0] if len(compound) == 1 or (compound and is_image) else None)
+        return plain or (compound[0] if len(compound) == 1 or (compound and is_image) else "")
 
     image, document = first(images.EXTENSIONS), first(("json",))
     if caption_field is None:
         caption = first(CAPTION_MEMBERS)
     else:
         named = caption_field.lower().lstrip(".")
-        caption = named if named in extensions else None
+        caption = named if named in extensions else ""
     renamed = {name: name for name in extensions}
     if image:
         # Loaders look for `jpg`, not `image.jpg`.

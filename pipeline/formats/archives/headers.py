@@ -67,7 +67,9 @@ def list_members(descriptor: int, start: int = 0, end: int | None = None) -> Lis
     status, position, rows, spelled, pending = _walk(descriptor, start, stop)
     headers, offsets, sizes, kinds = (np.ascontiguousarray(rows[:, each]) for each in range(4))
     texts = _decode(binary_array(spelled, offsets_of(rows[:, 4:].ravel())))
-    listing = Listing([_tidy(name) for name in texts[0::2]], headers, offsets, sizes)
+    listing = Listing(
+        [_tidy(name) if name[:1] in "./" else name for name in texts[0::2]], headers, offsets, sizes
+    )
     _follow_links(listing, kinds, texts[1::2])
     if status != _WHOLE and (status != _OPEN or end is None):
         listing.broken_name = _tidy(pending.tobytes().decode(errors="backslashreplace")) or None
@@ -111,10 +113,12 @@ def _walk(descriptor: int, position: int, stop: int) -> tuple[int, int, Array, A
     # The name and link target of the member being read; then their lengths, and its size.
     texts, known = np.empty((2, _NAME_BYTES), np.uint8), np.full(3, -1, np.int64)
     count = used = 0
-    status = _OPEN
+    status, expected = _OPEN, BLOCK
     while position < stop:
         known[:] = -1
-        status, kind, data = _read_headers(descriptor, position, stop, buffer, texts, known)
+        status, kind, data = _read_headers(
+            descriptor, position, stop, buffer, expected, texts, known
+        )
         if status == _WHOLE:
             # Zeros end an archive, but `cat` can put another after it.
             position = data
@@ -131,45 +135,45 @@ def _walk(descriptor: int, position: int, stop: int) -> tuple[int, int, Array, A
             for text in range(2):
                 used += copy(spelled[used:], texts[text, : known[text]])
             count += 1
-        position = data + padded(known[2])
+        position, expected = data + padded(known[2]), min(data - position, 3 * BLOCK)
     pending = texts[0, : max(known[0], 0) if status > _OPEN else 0]
     return status, position, rows[: 6 * count].reshape(count, 6), spelled[:used], pending
 
 
 @inner
 def _read_headers(
-    descriptor: int, position: int, stop: int, buffer: Array, texts: Array, known: Array
+    descriptor: int, start: int, stop: int, buffer: Array, expected: int, texts: Array, known: Array
 ) -> tuple[int, int, int]:
-    """One member's extension headers and its own. Returns status, type and data offset."""
-    header = buffer[:BLOCK]
-    if position + BLOCK > stop or not read_into(descriptor, header, position):
-        return _CUT, 0, position
-    if not byte_sum(header):
-        return _WHOLE, 0, position + BLOCK
+    """One member's extension headers and its own. Returns status, type and data offset.
+
+    When they take the `expected` bytes, as the last member's did, one read fetches them all.
+    """
+    held, at = min(expected, stop - start), 0
+    if held < BLOCK or not read_into(descriptor, buffer[:held], start):
+        return _CUT, 0, start
+    if not byte_sum(buffer[:BLOCK]):
+        return _WHOLE, 0, start + BLOCK
     while True:
-        position += BLOCK
+        header, at = buffer[at : at + BLOCK], at + BLOCK
         kind, size = np.int64(header[156]), number(header[124:136])
         if size < 0 or not has_checksum(header):
-            return _BAD_HEADER, 0, position
+            return _BAD_HEADER, 0, start
         if kind not in (_PAX, _SOLARIS_PAX, _GLOBAL_PAX, _LONG_NAME, _LONG_LINK):
-            break
-        if size > _EXTENSION_BYTES:
-            return _BAD_EXTENSION, 0, position
-        # The extension and the header after it come in one read.
-        both = buffer[: padded(size) + BLOCK]
-        if position + len(both) > stop or not read_into(descriptor, both, position):
-            return _CUT, 0, position
-        status = _OPEN
+            return _finish_member(header, start + at, stop, texts, known)
+        needed = at + padded(size) + BLOCK
+        if needed > len(buffer):
+            return _BAD_EXTENSION, 0, start
+        if start + needed > stop or not read_into(descriptor, buffer[held:needed], start + held):
+            return _CUT, 0, start
+        extension, status = buffer[at : at + size], _OPEN
         if kind in (_LONG_NAME, _LONG_LINK):
-            status = _set_text(
-                texts, known, 0 if kind == _LONG_NAME else 1, both[: text_length(both[:size])]
-            )
+            which = 0 if kind == _LONG_NAME else 1
+            status = _set_text(texts, known, which, extension[: text_length(extension)])
         elif kind != _GLOBAL_PAX:
-            status = _apply_pax(both[:size], texts, known)
+            status = _apply_pax(extension, texts, known)
         if status != _OPEN:
-            return status, 0, position
-        position, header = position + padded(size), both[padded(size) :]
-    return _finish_member(header, position, stop, texts, known)
+            return status, 0, start
+        held, at = max(held, needed), at + padded(size)
 
 
 @inner

@@ -29,14 +29,16 @@ class Archive:
     sizes: Array
     read: Callable[[Array], list[bytes]]
 
-    def contents(self, numbers: list[int | None], limit: int) -> Iterator[bytes | None]:
-        """Each member's bytes in turn: None for no member, and for one over the limit."""
-        chosen = np.array([-1 if number is None else number for number in numbers], np.int64)
+    def contents(
+        self, numbers: list[int] | Array, limit: int = limits.RECORD_BYTES
+    ) -> Iterator[bytes | None]:
+        """Each member's bytes in turn: None for the number -1, and for one over the limit."""
+        chosen = np.asarray(numbers, np.int64)
         sizes = np.where(chosen < 0, -1, self.sizes[chosen])
         readable = (sizes >= 0) & (sizes <= limit)
         for run in runs_within(sizes * readable, _READ_BYTES):
             read = iter(self.read(chosen[run][readable[run]]))
-            yield from (next(read) if wanted else None for wanted in readable[run].tolist())
+            yield from [next(read) if wanted else None for wanted in readable[run].tolist()]
 
 
 @dataclass
@@ -52,14 +54,10 @@ def read_samples(
 ) -> Samples:
     samples, roles = _real_samples(archive, grouped, options, notes)
 
-    def numbers(role: str) -> list[int | None]:
-        return [
-            sample.members.get(getattr(each, role))
-            for sample, each in zip(samples, roles, strict=True)
-        ]
-
-    texts = archive.contents(numbers("caption"), limits.RECORD_BYTES)
-    jsons = archive.contents(numbers("document"), limits.RECORD_BYTES)
+    both = list(zip([sample.members for sample in samples], roles, strict=True))
+    image_numbers = np.array([members.get(role.image, -1) for members, role in both], np.int64)
+    texts = archive.contents([members.get(role.caption, -1) for members, role in both])
+    jsons = archive.contents([members.get(role.document, -1) for members, role in both])
     captions, reasons, parsed = [], [], []
     for sample, role, caption, content in zip(samples, roles, texts, jsons, strict=True):
         document, found = None, None
@@ -77,12 +75,9 @@ def read_samples(
         reasons.append(reason)
         parsed.append(document)
 
-    image_numbers = numbers("image")
     codes = np.array(reasons, np.uint8)
-    chosen = np.array([-1 if number is None else number for number in image_numbers], np.int64)
-    codes[((chosen < 0) | (archive.sizes[chosen] <= 0)) & (codes != Reason.DAMAGED)] = (
-        Reason.NO_IMAGE
-    )
+    lacks_image = (image_numbers < 0) | (archive.sizes[image_numbers] <= 0)
+    codes[lacks_image & (codes != Reason.DAMAGED)] = Reason.NO_IMAGE
     notes.fields.update(f"json.{name}" for name in documents.field_names(parsed)[:_FIELDS_NOTED])
     uids = [each.get("uid") if isinstance(each, dict) else None for each in parsed]
     columns = {
@@ -127,8 +122,8 @@ def _real_samples(
 
 def _document(role: Roles, content: bytes | None, options: ReadOptions) -> Any:
     """The sample's JSON, if anything needs it. Damage counts only where more than a uid does."""
-    needed = role.caption is None or options.where is not None
-    if role.document is None or not (needed or b'"uid"' in (content or b"")):
+    needed = not role.caption or options.where is not None
+    if not role.document or not (needed or b'"uid"' in (content or b"")):
         return None
     try:
         return documents.parse(_whole(content), options.encoding)
@@ -149,10 +144,10 @@ def _whole(content: bytes | None) -> bytes:
 def _captions(
     role: Roles, content: bytes | None, document: Any, options: ReadOptions, notes: Notes
 ) -> list[str | None] | None:
-    if role.caption is not None:
+    if role.caption:
         notes.caption_fields.add(role.caption)
         try:
-            if role.caption.rpartition(".")[2] == "json":
+            if role.caption.endswith("json"):
                 return documents.as_captions(documents.parse(_whole(content), options.encoding))
             caption = text.decode_strictly(_whole(content), options.encoding)
         except ValueError as problem:

@@ -5,14 +5,23 @@ import os
 import time
 from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
 from equipoise.pipeline import CurateConfig, InputError, curate
 from equipoise.pipeline.runtime import engine
 from equipoise.pipeline.runtime.reach import check_every_node_reaches
+from equipoise.pipeline.stages import joint
 from support import pools
 from support.pools import digests
+
+
+@pytest.fixture(scope="module", autouse=True)
+def a_task_per_block():
+    """Or one task would take this whole small joint, and there would be no tree to reduce."""
+    with patch.object(joint, "_LEAST_ROWS", 1):
+        yield
 
 
 @pytest.fixture(scope="module")
