@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 from scipy.sparse import csr_matrix, vstack
 
 from benchmarks import data, jobs, peers
@@ -19,25 +20,26 @@ from equipoise.pipeline.runtime.session import ray_session
 
 MILLIONS = 20
 _EXTRA_ROUNDS = 4
+_FILES_AT_ONCE = 5
 
 
 def with_polars(files: list[str], out: Path) -> None:
-    """Every call of `extract_many` builds its automaton anew, so each takes two files."""
+    """On whole series of five files: a lazy query would build the automaton for every morsel."""
     keywords = pl.Series(data.keywords())
     patterns = " " + keywords + " "
+    numbered = pl.Enum(patterns)
 
     def match(group: list[str]) -> pl.DataFrame:
-        found = peers.spaced_column(pl.col("caption")).str.extract_many(
-            patterns.implode(), overlapping=True
-        )
-        pairs = pl.read_parquet(group, include_file_paths="source").rechunk()
+        pairs = pl.concat(pl.read_parquet(file).with_columns(source=pl.lit(file)) for file in group)
+        spaced = pairs.select(peers.spaced_column(pl.col("caption"))).to_series().rechunk()
+        found = spaced.str.extract_many(patterns.implode(), overlapping=True)
         return pairs.with_columns(ids=found.cast(pl.List(numbered)).to_physical().list.unique())
 
-    numbered = pl.Enum(patterns)
+    groups = [
+        files[first : first + _FILES_AT_ONCE] for first in range(0, len(files), _FILES_AT_ONCE)
+    ]
     with ThreadPoolExecutor(2) as threads:
-        parts = list(
-            threads.map(match, [files[first : first + 2] for first in range(0, len(files), 2)])
-        )
+        parts = list(threads.map(match, groups))
     lists = pl.concat(part["ids"] for part in parts)
     indptr = np.concatenate([[0], lists.list.len().to_numpy().cumsum(dtype=np.int64)])
     ids = lists.explode(empty_as_null=False).to_numpy()
@@ -51,23 +53,29 @@ def with_polars(files: list[str], out: Path) -> None:
     counts.write_parquet(out / "keywords.parquet")
 
     def report(number: int) -> None:
-        rows = slice(start := sum(map(len, parts[:number])), start + len(parts[number]))
-        parts[number].select(
-            "source",
-            key=pl.int_range(pl.len()).cast(pl.String),
-            caption="caption",
-            keywords=pl.col("ids").cast(pl.List(named)),
-            weight=weights[rows],
-            copies=copies[rows],
-            dropped=pl.when(weights[rows] == 0)
+        part = parts[number]
+        rows = slice(start := sum(map(len, parts[:number])), start + len(part))
+        ids = part["ids"].to_arrow()
+        # Plain strings: polars writes lists of a 500,000-value Enum far more slowly.
+        found = pa.LargeListArray.from_arrays(
+            ids.offsets, keywords.gather(pl.Series(ids.values)).to_arrow()
+        )
+        part = part.with_columns(
+            keywords=pl.Series(found), weight=weights[rows], copies=copies[rows]
+        )
+        fate = (
+            pl.when(pl.col("weight") == 0)
             .then(pl.lit("no_match"))
-            .when(copies[rows] == 0)
-            .then(pl.lit("not_sampled")),
-        ).write_parquet(
-            out / f"samples-{number:03d}.parquet", compression_level=1, row_group_size=1 << 20
+            .when(pl.col("copies") == 0)
+            .then(pl.lit("not_sampled"))
+        )
+        part = part.drop("ids").with_columns(
+            key=pl.int_range(pl.len()).cast(pl.String), dropped=fate
+        )
+        part.write_parquet(
+            out / f"samples-{number:03d}.parquet", compression_level=1, statistics=False
         )
 
-    named = pl.Enum(keywords)
     with ThreadPoolExecutor(2) as threads:
         list(threads.map(report, range(len(parts))))
 

@@ -38,11 +38,13 @@ def read_table(url: str, columns: Sequence[str] | None = None) -> pa.Table:
 def write_parquet(url: str, table: pa.Table, dictionary: Sequence[str] = ()) -> None:
     """Readers see plain types, even for the columns named as dictionary-encoded."""
     numeric = [field.name for field in table.schema if pa.types.is_primitive(field.type)]
+    # Dictionary codes hardly compress, so they get the quicker codec.
+    codecs = dict.fromkeys(table.column_names, "zstd") | dict.fromkeys(dictionary, "snappy")
     with storage.atomic_writer(url) as file:
         pq.write_table(
             table,
             file,
-            compression="zstd",
+            compression=codecs,
             use_dictionary=list(dictionary),
             dictionary_pagesize_limit=64 << 20,
             write_statistics=numeric,

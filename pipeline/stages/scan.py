@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from equipoise.pipeline.compiled import Array, offsets_of
 from equipoise.pipeline.errors import DamagedFileError, InputError, quote
-from equipoise.pipeline.formats import arrow, where
+from equipoise.pipeline.formats import arrow, storage, where
 from equipoise.pipeline.formats.pairs import read_pairs
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
 from equipoise.pipeline.formats.tables.columns import list_names
@@ -100,7 +100,9 @@ def _scan(
 ) -> dict[str, Any]:
     notes = Notes(options.skip_bad)
     pairs = read_partition(pieces, options, notes, needs_images)
-    arrow.write_table(stage.part(number, "arrow"), pairs, compress=True)
+    url = stage.part(number, "arrow")
+    # A local file is mapped, not read, by the later stages; there compression only costs time.
+    arrow.write_table(url, pairs, compress=storage.is_remote(url))
     return {"notes": notes.as_json(), "reasons": count_reasons(pairs["reason"].to_numpy())}
 
 
