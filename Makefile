@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 PACKAGES := pipeline training eval cli
 
-.PHONY: setup demo test lint format
+.PHONY: setup demo test lint format docs bench
 
 setup: $(READY)
 
@@ -27,6 +27,13 @@ lint: $(READY) .typing
 format: $(READY)
 	$(BIN)/ruff check --quiet --fix-only .
 	$(BIN)/ruff format .
+
+docs: $(READY)
+	$(BIN)/python -m equipoise.cli.reference > docs/options.md
+
+# `make bench ONLY="matching loss"` runs some of them.
+bench: $(READY)
+	$(BIN)/python -m benchmarks $(ONLY)
 
 # mypy and editors cannot follow package-dir, so they get the installed layout as links.
 .typing:

@@ -38,8 +38,12 @@ def measure() -> list[Row]:
     def peer(name: str, job) -> None:
         weights[name] = job(pool, SIZE, jobs.out(name))
 
+    def prepare(name: str) -> None:
+        if name == "ours":
+            jobs.warm_up(pool[:4])  # Ray Data's turn has replaced our workers with its own.
+        jobs.clear(name)
+
     with ray_session(cpus=2), classic.pool:
-        jobs.warm_up(pool[:4])
         seconds = median_seconds(
             {
                 "ours": ours,
@@ -49,7 +53,7 @@ def measure() -> list[Row]:
                 "webdataset": lambda: peer("webdataset", classic.curate),
                 "Ray Data": lambda: peer("Ray Data", shard_peers.with_ray_data),
             },
-            before_each=jobs.clear,
+            before_each=prepare,
         )
     for name, theirs in weights.items():
         require(np.allclose(jobs.weights(runs[-1]), theirs, 1e-9, 0), f"{name} has our weights")

@@ -1,5 +1,7 @@
 """The `equipoise` command: its subcommands, and how a failure becomes an exit status."""
 
+import atexit
+import gc
 import io
 import logging
 import sys
@@ -59,13 +61,21 @@ def _log_to_stderr() -> None:
     log.setLevel(logging.INFO)
 
 
+def _spare_the_collector() -> None:
+    """Imports make many lasting objects, and searching them again and again slows a short job."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
+
 def _fail(message: object, status: int) -> NoReturn:
     print(printable(f"error: {message}"), file=sys.stderr)
     sys.exit(status)
 
 
 def main(arguments: list[str] | None = None) -> None:
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        _spare_the_collector()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     _log_to_stderr()

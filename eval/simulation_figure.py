@@ -3,9 +3,9 @@
 import math
 
 import polars as pl
-from matplotlib.figure import Figure
 
 from equipoise.eval.simulation_config import SimulateConfig
+from equipoise.pipeline.report.plotting import Figure
 
 # Told apart without colour, too.
 _STYLES = {

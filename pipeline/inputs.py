@@ -50,8 +50,7 @@ def gather_inputs(config: CurateConfig, out: str, notes: Notes) -> Inputs:
     if config.where:
         where.parse(config.where)
     lists = [storage.absolute(each) for each in (config.keywords, config.target) if each]
-    others = [out, *lists, *map(storage.absolute, config.exclude)]
-    pool = discover(config.pool, notes, ignored=others)
+    pool = discover(config.pool, notes, ignored=[out, *lists])
     excluded = (
         discover(config.exclude, notes, ignored=[out], needs_captions=False)
         if config.exclude

@@ -4,14 +4,11 @@ import io
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib
 import polars as pl
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from equipoise.eval.study.differences import AXES, MEASURE, headline, over_seeds
 from equipoise.eval.study.labels import arm_label, measure_label, varying
+from equipoise.pipeline.report.plotting import Figure, Line2D, rc_context, ticker
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 _COLOURS = ("#444444", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6d31")
@@ -26,7 +23,7 @@ _PANEL = ["dataset", "task", "metric"]
 _MAX_PANEL_ROWS, _MAX_ARMS = 24, 200
 
 
-@matplotlib.rc_context(_STYLE)
+@rc_context(_STYLE)
 def learning_curves(results: pl.DataFrame) -> bytes:
     """A line for each curation, or else each loss; a row of panels for each other setting."""
     curves = over_seeds(headline(results), [*AXES, *MEASURE, "pairs_seen"])
@@ -46,7 +43,7 @@ def learning_curves(results: pl.DataFrame) -> bytes:
                     plot.plot(
                         curve["pairs_seen"], curve["mean"], style, color=_colour(number), lw=1.2
                     )
-            plot.xaxis.set_major_formatter(EngFormatter(sep=""))
+            plot.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
     for top, bottom, panel in zip(grid[0], grid[-1], panels, strict=True):
         top.set_title(measure_label(panel, "\n"))
         bottom.set_xlabel("pairs seen")
@@ -56,7 +53,7 @@ def learning_curves(results: pl.DataFrame) -> bytes:
     return _png(figure)
 
 
-@matplotlib.rc_context(_STYLE)
+@rc_context(_STYLE)
 def differences_figure(differences: pl.DataFrame, results: pl.DataFrame) -> bytes:
     shown = headline(differences)
     arms = _distinct(shown, ["against", *varying(results)])[:_MAX_ARMS]
@@ -74,7 +71,7 @@ def differences_figure(differences: pl.DataFrame, results: pl.DataFrame) -> byte
                 if each["low"] is not None:
                     plot.hlines(height, each["low"], each["high"], color=colour, linewidth=1.2)
         plot.set_title(measure_label(panel, "\n"))
-        plot.xaxis.set_major_locator(MaxNLocator(4))
+        plot.xaxis.set_major_locator(ticker.MaxNLocator(4))
     row[0].set_yticks(range(len(arms)), [arm_label(arm) for arm in arms])
     row[0].set_ylim(len(arms) - 0.5, -0.5)
     key = [Line2D([], [], color=_colour(number), marker="o") for number in (1, 2)]

@@ -5,9 +5,6 @@ import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import fsspec
-import tenacity
-
 from equipoise.pipeline.errors import InputError, JobError
 
 T = TypeVar("T")
@@ -21,6 +18,8 @@ DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def filesystem(url: str) -> Any:
+    import fsspec
+
     # AWS clients would probe the instance metadata address; users of instance roles opt in.
     os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
     try:
@@ -31,6 +30,8 @@ def filesystem(url: str) -> Any:
 
 def call(url: str, action: Callable[[Any], T]) -> T:
     """Run `action` on the URL's file system, retrying passing errors with back-off."""
+    import tenacity
+
     store = filesystem(url)
     retrying = tenacity.Retrying(
         retry=tenacity.retry_if_exception(_may_pass),

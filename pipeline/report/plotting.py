@@ -30,5 +30,6 @@ with patch.dict(os.environ, _settings()):
     from matplotlib import rc_context, ticker
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
-__all__ = ["Axes", "Figure", "rc_context", "ticker"]
+__all__ = ["Axes", "Figure", "Line2D", "rc_context", "ticker"]

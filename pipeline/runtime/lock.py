@@ -1,10 +1,12 @@
 """One job per output folder. A lock dies with its holder, so a killed job can be resumed."""
 
 import _thread
+import errno
 import fcntl
 import json
 import os
 import socket
+import tempfile
 import threading
 import time
 import uuid
@@ -23,7 +25,20 @@ EXPIRY_SECONDS = 30.0
 
 def exclusive(folder: str) -> AbstractContextManager[None]:
     """Hold `folder` inside the block, or refuse because another job does."""
-    return _lease(folder) if storage.is_remote(folder) else _file_lock(folder)
+    return (
+        _lease(folder) if storage.is_remote(folder) or _lacks_locks(folder) else _file_lock(folder)
+    )
+
+
+def _lacks_locks(folder: str) -> bool:
+    """Some cluster file systems, such as Lustre, can be mounted without them."""
+    try:
+        os.makedirs(folder, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+    return False
 
 
 def _busy(folder: str) -> InputError:

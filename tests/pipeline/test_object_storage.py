@@ -1,7 +1,9 @@
+import errno
 import json
 import os
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import fsspec
 import pytest
@@ -113,6 +115,10 @@ class TestLease:
         ):
             pass
         assert storage.walk(bucket) == []
+
+    def test_a_file_system_without_locks_uses_one_too(self, tmp_path, monkeypatch):
+        monkeypatch.setattr("fcntl.flock", Mock(side_effect=OSError(errno.ENOSYS, "no locks")))
+        self.test_a_living_holder_is_respected_and_then_lets_go(str(tmp_path))
 
     @pytest.mark.parametrize("where", ["here", "elsewhere"])
     def test_a_dead_holder_is_replaced(self, bucket, monkeypatch, where):

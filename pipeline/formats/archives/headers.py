@@ -25,6 +25,7 @@ from equipoise.pipeline.formats.ranges import read_into
 
 # Extended attributes, such as a macOS resource fork, make PAX headers far longer than names.
 _EXTENSION_BYTES = 1 << 20
+_PADDING_BYTES = 1 << 20
 _NAME_BYTES = limits.MEMBER_NAME_BYTES
 _MEMBER_BYTES = limits.MEMBER_BYTES
 
@@ -36,10 +37,12 @@ _USTAR, _PATH, _LINK_PATH, _SIZE, _GNU_SPARSE = (
 )
 
 # After a sound member the archive is _OPEN, until zeros make it _WHOLE.
-_WHOLE, _OPEN, _CUT, _BAD_HEADER, _BAD_EXTENSION, _HAS_HOLES, _NAME_LIMIT, _SIZE_LIMIT = range(8)
+_WHOLE, _OPEN, _CUT, _BAD_HEADER, _BAD_EXTENSION = range(5)
+_HAS_HOLES, _NAME_LIMIT, _SIZE_LIMIT, _UNFILLED = range(5, 9)
 _PROBLEMS = {
     _OPEN: "it ends with no end-of-archive mark, so it was cut short",
     _CUT: "it is cut short inside a member",
+    _UNFILLED: "over 1 MiB of zeros follow, as in a download that did not finish",
     _BAD_HEADER: "this is not a tar header",
     _BAD_EXTENSION: "an extended header is broken or over 1 MiB",
     _HAS_HOLES: "sparse members are not supported",
@@ -113,7 +116,7 @@ def _walk(descriptor: int, position: int, stop: int) -> tuple[int, int, Array, A
     # The name and link target of the member being read; then their lengths, and its size.
     texts, known = np.empty((2, _NAME_BYTES), np.uint8), np.full(3, -1, np.int64)
     count = used = 0
-    status, expected = _OPEN, BLOCK
+    status, expected, last_end = _OPEN, BLOCK, position
     while position < stop:
         known[:] = -1
         status, kind, data = _read_headers(
@@ -122,7 +125,9 @@ def _walk(descriptor: int, position: int, stop: int) -> tuple[int, int, Array, A
         if status == _WHOLE:
             # Zeros end an archive, but `cat` can put another after it.
             position = data
-            continue
+            if position - last_end <= _PADDING_BYTES:
+                continue
+            status, position = _UNFILLED, last_end
         if status != _OPEN:
             break
         if kind in (_FILE, _HARD_LINK, _SYMBOLIC_LINK):
@@ -136,6 +141,7 @@ def _walk(descriptor: int, position: int, stop: int) -> tuple[int, int, Array, A
                 used += copy(spelled[used:], texts[text, : known[text]])
             count += 1
         position, expected = data + padded(known[2]), min(data - position, 3 * BLOCK)
+        last_end = position
     pending = texts[0, : max(known[0], 0) if status > _OPEN else 0]
     return status, position, rows[: 6 * count].reshape(count, 6), spelled[:used], pending
 

@@ -91,6 +91,7 @@ class _Reading:
             for row, cells in enumerate(self.rows[:_LINES_ABOVE_HEADER])
             if (len(cells) > 1 or self.width == 1)
             and any(cell.lower() in names for cell in cells)
+            and not any(map(_LINK.match, cells))
             and (row == 0 or self._is_header_below_title(row))
         ]
         # A title such as `Captions` is a known name too, but does not fill the row.

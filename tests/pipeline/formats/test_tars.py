@@ -141,6 +141,7 @@ SECOND_CAPTION = WHOLE.index(b"b.txt")
     [
         (WHOLE[: SECOND_CAPTION + 515], "cut short inside a member.*b.txt"),
         (WHOLE[: SECOND_CAPTION - 700], "cut short inside a member.*b.jpg"),
+        (WHOLE[:SECOND_CAPTION] + bytes(2 << 20), "a download that did not finish"),
         (WHOLE[:SECOND_CAPTION], "no end-of-archive mark"),
         (WHOLE.replace(b"b.txt", b"B.txt"), f"byte {SECOND_CAPTION:,}: this is not a tar header"),
         (gzip.compress(WHOLE, 0)[: SECOND_CAPTION + 100], "cut gzip data"),

@@ -69,6 +69,11 @@ def test_a_headerless_tsv_that_never_quotes_keeps_its_quotes(tmp_path, line):
     assert (read.captions, read.keys) == (RAW, list("012345"))
 
 
+def test_a_first_caption_that_is_a_column_name_does_not_make_a_header(tmp_path):
+    text = "title\thttp://example.test/1\na dog\thttp://example.test/2\n"
+    assert Reading(write(tmp_path / "train.tsv", text)).captions == ["title", "a dog"]
+
+
 def test_one_unescaped_quote_in_a_table_that_quotes_is_text(tmp_path):
     text = 'id\tcaption\n1\t"say ""hi"""\n2\t12" pizza\n3\t"Yes" she said\n'
     assert Reading(write(tmp_path / "t.tsv", text)).captions == ['say "hi"', *RAW[1::-1]]

@@ -51,6 +51,11 @@ def test_exclude_drops_exact_copies_of_images_in_any_evaluation_set(pool, tmp_pa
     assert not any("not read" in warning for warning in run.manifest["warnings"])
 
 
+def test_an_excluded_set_inside_the_pool_is_still_read_and_counted(pool, tmp_path):
+    run = curate_in(tmp_path, pool, exclude=pool / "000.tar", no_shards=True)
+    assert column(run, "dropped") == ["excluded" if image < 6 else None for image, _ in PAIRS]
+
+
 def test_image_filters_are_refused_where_there_are_no_images(pool, tmp_path):
     table = write(tmp_path / "t.csv", "caption\na dog\n")
     with pytest.raises(InputError, match="need images, and the pool has none"):
