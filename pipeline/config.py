@@ -2,7 +2,7 @@
 
 import codecs
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from equipoise.pipeline.errors import InputError, quote
 from equipoise.pipeline.options import flag, option
@@ -11,12 +11,17 @@ from equipoise.pipeline.runtime.session import ClusterOptions
 Method = Literal["balance", "single", "pooled", "metaclip"]
 
 DEFAULT_TAIL_SHARE = 0.1
-MAX_ROUNDS = 200
+_MAX_ROUNDS = 200
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "none": ""}
 
 
 def default_rounds(method: str) -> int:
     return 4 if method == "pooled" else 1
+
+
+def rounds_option() -> Any:
+    help = "Balancing rounds. Default: 1, or 4 for `pooled`."
+    return option(help, None, metavar="R", minimum=1, maximum=_MAX_ROUNDS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,13 +92,7 @@ class CurateConfig(EngineOptions):
         maximum=1,
     )
     target: str | None = option("Your own `keyword,weight` table.", None, metavar="FILE")
-    rounds: int | None = option(
-        "Balancing rounds. Default: 1, or 4 for `pooled`.",
-        None,
-        metavar="R",
-        minimum=1,
-        maximum=MAX_ROUNDS,
-    )
+    rounds: int | None = rounds_option()
 
     size: int | None = option(
         "Samples to write. Default: the matched pairs, or what the `metaclip` rule keeps.",

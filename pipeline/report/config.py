@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from equipoise.pipeline.config import MAX_ROUNDS, EngineOptions, Method
+from equipoise.pipeline.config import EngineOptions, Method, rounds_option
 from equipoise.pipeline.options import option
 
 
@@ -31,13 +31,7 @@ class SweepConfig(EngineOptions):
     method: tuple[Method, ...] = option(
         "Methods to try.", ("balance", "single", "pooled", "metaclip")
     )
-    rounds: int | None = option(
-        "Balancing rounds. Default: 1, or 4 for `pooled`.",
-        None,
-        metavar="R",
-        minimum=1,
-        maximum=MAX_ROUNDS,
-    )
+    rounds: int | None = rounds_option()
     out: str | None = option(
         "The folder for sweep.parquet and sweep.png, which are replaced. Default: RUN/sweep.",
         None,

@@ -20,26 +20,20 @@ from equipoise.pipeline.formats.storage import FileInfo
 from equipoise.pipeline.formats.tables import records
 from equipoise.pipeline.formats.tables.columns import PATH_NAMES, choose_columns, list_names
 from equipoise.pipeline.formats.tables.dialect import Dialect, is_mostly_text, sniff
-from equipoise.pipeline.formats.tables.plain import PlainText, plain_text, read_range
-from equipoise.pipeline.formats.tables.records import Records, Syntax
-from equipoise.pipeline.formats.tables.rows import Rows, TablePiece
+from equipoise.pipeline.formats.tables.plain import PlainText, TextPiece, plain_text
+from equipoise.pipeline.formats.tables.records import Records
+from equipoise.pipeline.formats.tables.rows import Rows
 from equipoise.pipeline.formats.tables.survey import settle_quoting
 
 _SNIFFED_BYTES = 1 << 18
 
 
 @dataclass(frozen=True, kw_only=True)
-class DelimitedPiece(TablePiece):
-    copy: str | None
-    start: int
-    end: int
-    first_line: int
-    syntax: Syntax
+class DelimitedPiece(TextPiece):
     names: list[str]
 
     def rows(self, options: ReadOptions) -> Rows:
-        text = read_range(self.file, self.copy, self.start, self.end, options)
-        split = records.split(text, self.syntax, first_line=self.first_line)
+        split = records.split(self.text(options), self.syntax, first_line=self.first_line)
         return _DelimitedRows(self.file.url, self.names, split)
 
 

@@ -15,25 +15,18 @@ from equipoise.pipeline.formats.piece import (
 )
 from equipoise.pipeline.formats.storage import FileInfo
 from equipoise.pipeline.formats.tables.columns import choose_columns
-from equipoise.pipeline.formats.tables.plain import plain_text, read_range
+from equipoise.pipeline.formats.tables.plain import TextPiece, plain_text
 from equipoise.pipeline.formats.tables.records import Syntax, split
-from equipoise.pipeline.formats.tables.rows import Rows, TablePiece
+from equipoise.pipeline.formats.tables.rows import Rows
 from equipoise.pipeline.formats.tables.survey import survey_rows
 
 _SAMPLED_BYTES = 1 << 20
 
 
 @dataclass(frozen=True, kw_only=True)
-class JsonLinesPiece(TablePiece):
-    copy: str | None
-    start: int
-    end: int
-    first_line: int
-    syntax: Syntax
-
+class JsonLinesPiece(TextPiece):
     def rows(self, options: ReadOptions) -> Rows:
-        text = read_range(self.file, self.copy, self.start, self.end, options)
-        return _JsonRows(self.file.url, text, self.syntax, self.first_line)
+        return _JsonRows(self.file.url, self.text(options), self.syntax, self.first_line)
 
 
 class _JsonRows(Rows):

@@ -11,6 +11,8 @@ from equipoise.pipeline.errors import DamagedFileError
 from equipoise.pipeline.formats import content, remote, storage, text
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
 from equipoise.pipeline.formats.storage import FileInfo
+from equipoise.pipeline.formats.tables.records import Syntax
+from equipoise.pipeline.formats.tables.rows import TablePiece
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,16 @@ def plain_text(file: FileInfo, options: ReadOptions, notes: Notes) -> Iterator[P
             yield converted
 
 
-def read_range(
-    file: FileInfo, copy: str | None, start: int, end: int, options: ReadOptions
-) -> bytes:
-    return storage.read_bytes(f"{options.copies}/{copy}" if copy else file.url, start, end)
+@dataclass(frozen=True, kw_only=True)
+class TextPiece(TablePiece):
+    """The bytes from `start` to `end` of the file, or of its plain copy if it has one."""
+
+    copy: str | None
+    start: int
+    end: int
+    first_line: int
+    syntax: Syntax
+
+    def text(self, options: ReadOptions) -> bytes:
+        url = f"{options.copies}/{self.copy}" if self.copy else self.file.url
+        return storage.read_bytes(url, self.start, self.end)
