@@ -16,8 +16,9 @@ $(READY): pyproject.toml
 demo: $(READY)
 	$(BIN)/equipoise demo --out build/demo
 
+# A file's tests share their Ray, so each file stays in one process.
 test: $(READY)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(READY) .typing
 	$(BIN)/ruff check .

@@ -16,7 +16,7 @@ _SECONDS_BETWEEN_LINES = 15
 @contextmanager
 def progress(label: str, total: int, unit: str = "task") -> Iterator[Callable[[int], object]]:
     """Yields the function to call with each amount done."""
-    if sys.stderr.isatty():
+    if total and sys.stderr.isatty():
         with tqdm(desc=label, total=total, unit=unit, leave=False, dynamic_ncols=True) as bar:
             yield bar.update
         return
