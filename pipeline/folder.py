@@ -15,7 +15,7 @@ from equipoise.pipeline.inputs import Inputs
 from equipoise.pipeline.options import flag
 from equipoise.pipeline.run import read_manifest
 from equipoise.pipeline.runtime.lock import exclusive
-from equipoise.pipeline.stages.stage import WORK, Stage
+from equipoise.pipeline.stages.stage import Stage
 
 _NO_OUTPUTS = {"samples": 0, "shards": 0, "sample": None, "write": None}
 
@@ -148,15 +148,14 @@ class RunFolder:
 
     def _tidy(self) -> None:
         """Remove other jobs' stages, and what killed tasks left half written."""
-        stage = re.compile(rf"{WORK}/((?:{'|'.join(self._stages)})-[0-9a-f]{{16}})/")
-        partial = re.compile(rf"(^|/)\.[^/]+\.[0-9a-f]{{32}}{storage.PARTIAL_SUFFIX}$")
+        stage = re.compile(rf"{layout.WORK}/((?:{'|'.join(self._stages)})-[0-9a-f]{{16}})/")
         files = [file for name in layout.FOLDERS for file in storage.walk(f"{self.url}/{name}")]
         files += storage.glob(f"{glob.escape(self.url)}/.*{storage.PARTIAL_SUFFIX}")
         names = [file.url.removeprefix(f"{self.url}/") for file in files]
-        storage.remove(*(f"{self.url}/{name}" for name in names if partial.search(name)))
+        storage.remove(*(f"{self.url}/{name}" for name in names if storage.meant_for(name)))
         stages = {found[1] for name in names if (found := stage.match(name))}
         for name in stages - set(self._stages.values()):
-            storage.remove_tree(f"{self.url}/{WORK}/{name}")
+            storage.remove_tree(f"{self.url}/{layout.WORK}/{name}")
 
 
 @contextmanager

@@ -31,7 +31,7 @@ class Inputs:
 
     @property
     def size(self) -> int:
-        return sum(source.size for source in self.pool.sources())
+        return sum(source["size"] for source in self.fingerprints["pool"])
 
     def some_urls(self) -> list[str]:
         """A spread of the files that tasks will open."""

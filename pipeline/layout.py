@@ -3,7 +3,8 @@
 FORMAT_VERSION = 1
 
 MANIFEST = "run.json"
-JOB = "work/job.json"
+WORK = "work"
+JOB = f"{WORK}/job.json"
 PAGE = "report.html"
 KEYWORDS = "report/keywords.parquet"
 ROUNDS = "report/rounds.parquet"
@@ -12,7 +13,7 @@ SIZES = "shards/sizes.json"
 SUBSET = "subset.npy"
 
 REPORTS = (MANIFEST, PAGE, KEYWORDS, ROUNDS, LOSSES)
-FOLDERS = ("report", "shards", "work")
+FOLDERS = ("report", "shards", WORK)
 
 
 def samples_file(number: int) -> str:

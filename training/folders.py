@@ -1,6 +1,5 @@
 """Output folders: one job at a time, never a mix of two, and only our own files removed."""
 
-import hashlib
 import json
 import os
 import re
@@ -14,7 +13,6 @@ from equipoise.pipeline.formats import storage
 from equipoise.pipeline.runtime import lock
 
 _JOB = "job.json"
-_PARTIAL = re.compile(r"(.*/|)\.(.+)\.[0-9a-f]{32}" + re.escape(storage.PARTIAL_SUFFIX))
 
 
 @dataclass(frozen=True)
@@ -86,8 +84,8 @@ class Layout:
                     )
                 storage.remove(f"{folder}/{self.manifest}")
                 storage.remove(*(f"{folder}/{name}" for name in ours if name != self.manifest))
-            partials = (each for name in found if (each := _PARTIAL.fullmatch(name)))
-            storage.remove(*(f"{folder}/{p[0]}" for p in partials if self._writes(p[1] + p[2])))
+            partials = (name for name in found if self._writes(storage.meant_for(name) or ""))
+            storage.remove(*(f"{folder}/{name}" for name in partials))
             if before != job:
                 storage.write_json(f"{folder}/{_JOB}", job)
             yield
@@ -98,8 +96,3 @@ class Layout:
     def _started(self, folder: str) -> dict[str, Any] | None:
         job = storage.read_json(f"{folder}/{_JOB}")
         return job if isinstance(job, dict) and job.get("command") == self.command else None
-
-
-def digest_of(value: Any) -> str:
-    """A short name for a JSON value."""
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]

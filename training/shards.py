@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from equipoise.pipeline import limits
+from equipoise.pipeline import layout, limits
 from equipoise.pipeline.errors import InputError
 from equipoise.pipeline.formats import content, images, storage
 from equipoise.pipeline.formats.archives.tar import TarPiece
@@ -41,7 +41,9 @@ class _Notes(Notes):
 
 def find_shards(locations: Sequence[str]) -> list[FileInfo]:
     for folder in map(storage.absolute, locations[:1]):
-        if storage.exists(f"{folder}/work/job.json") and not storage.exists(f"{folder}/run.json"):
+        if storage.exists(f"{folder}/{layout.JOB}") and not storage.exists(
+            f"{folder}/{layout.MANIFEST}"
+        ):
             raise InputError(f"{folder} is an unfinished run. Run its `equipoise curate` again.")
     notes = _Notes()
     pool = discover(locations, notes)

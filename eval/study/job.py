@@ -10,12 +10,13 @@ from equipoise.eval.study.differences import paired_differences
 from equipoise.eval.study.page import write_page
 from equipoise.eval.study.runner import Runner
 from equipoise.eval.study.subsets import curate_config
+from equipoise.pipeline.digest import digest_of
 from equipoise.pipeline.errors import InputError
 from equipoise.pipeline.formats import storage
 from equipoise.pipeline.formats.discovery import discover
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.runtime.session import ray_session
-from equipoise.training.folders import Layout, digest_of
+from equipoise.training.folders import Layout
 from equipoise.training.shards import find_shards
 from equipoise.training.tables import write_table
 

@@ -16,6 +16,7 @@ from equipoise.eval.job import local_device
 from equipoise.eval.study.config import RANDOM, CompareConfig, Study
 from equipoise.eval.study.runs import Arm, Exam, run
 from equipoise.eval.study.subsets import Subsets
+from equipoise.pipeline.digest import digest_of
 from equipoise.pipeline.formats import storage
 from equipoise.training.config import EmbedConfig, WorkerOptions
 from equipoise.training.embedding.cache import cache_folder
@@ -24,7 +25,6 @@ from equipoise.training.encoders.loading import reload_encoder
 from equipoise.training.features import Features
 from equipoise.training.fitting.batches import Selection
 from equipoise.training.fitting.trials import best_rate, trial
-from equipoise.training.folders import digest_of
 from equipoise.training.machines import plan_crew, run_tasks
 from equipoise.training.recipe import Recipe
 from equipoise.training.tables import read_table, write_table

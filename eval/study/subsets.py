@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from equipoise.eval.study.config import RANDOM, Study, in_study
 from equipoise.pipeline import CurateConfig, KeywordIndex, curate
+from equipoise.pipeline.digest import digest_of
 from equipoise.pipeline.formats import storage
 from equipoise.pipeline.runtime.progress import log
 from equipoise.training.features import Features
-from equipoise.training.folders import digest_of
 from equipoise.training.tables import read_table
 from equipoise.training.tensors import read_tensors, write_tensors
 

@@ -11,6 +11,7 @@ from itertools import islice
 
 from braceexpand import UnbalancedBracesError, braceexpand
 
+from equipoise.pipeline import layout
 from equipoise.pipeline.errors import InputError, quote
 from equipoise.pipeline.formats import images, storage
 from equipoise.pipeline.formats.piece import Notes
@@ -23,7 +24,7 @@ _TABLE = re.compile(r"(?i)\.(parquet|pq|csv|tsv|jsonl|ndjson)(\.gz)?$|\.gz$")
 _SIDE_FILE = re.compile(
     r"(_stats\.json|/sizes\.json|/__len__|/_SUCCESS|/(?i:readme|license)[^/]*)$"
 )
-_RUN_FILES = ("/run.json", "/work/job.json")
+_RUN_FILES = (f"/{layout.MANIFEST}", f"/{layout.JOB}")
 
 
 @dataclass

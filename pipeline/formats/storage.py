@@ -6,6 +6,7 @@ Every write is atomic, so a file that exists is whole.
 import glob as local_glob
 import json
 import os
+import re
 import shutil
 import stat as file_mode
 import tempfile
@@ -21,6 +22,7 @@ from equipoise.pipeline.errors import InputError, JobError
 from equipoise.pipeline.formats import remote
 
 PARTIAL_SUFFIX = ".partial"
+_PARTIAL = re.compile(r"(.*/|)\.([^/]+)\.[0-9a-f]{32}" + re.escape(PARTIAL_SUFFIX))
 
 
 @dataclass(frozen=True)
@@ -178,11 +180,22 @@ def scratch_file() -> Iterator[IO[bytes]]:
         yield file
 
 
+def partial_of(url: str) -> str:
+    """A new hidden name beside `url`, for its content while that is incomplete."""
+    folder, name = url.rsplit("/", 1)
+    return f"{folder}/.{name}.{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
+
+
+def meant_for(name: str) -> str | None:
+    """The file that a name from `partial_of` was to become; None for any other name."""
+    found = _PARTIAL.fullmatch(name)
+    return found[1] + found[2] if found else None
+
+
 @contextmanager
 def atomic_writer(url: str) -> Iterator[IO[bytes]]:
     """A seekable local file whose content appears at `url`, whole, when the block succeeds."""
-    folder, name = url.rsplit("/", 1)
-    partial = f"{folder}/.{name}.{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
+    partial = partial_of(url)
     if is_remote(url):
         with explaining_full_disk(tempfile.gettempdir()), tempfile.NamedTemporaryFile() as staged:
             yield staged
@@ -194,7 +207,7 @@ def atomic_writer(url: str) -> Iterator[IO[bytes]]:
         return
     try:
         with explaining_full_disk(url):
-            os.makedirs(folder, exist_ok=True)
+            os.makedirs(url.rsplit("/", 1)[0], exist_ok=True)
             with open(partial, "wb") as file:
                 yield file
             os.replace(partial, url)

@@ -123,3 +123,8 @@ def decode_strictly(content: bytes, code_page: str | None) -> str:
     if code_page:
         raise ValueError(f"neither UTF-8 nor {code_page}")
     raise ValueError("not UTF-8; if it is in a code page, name that with --encoding, as in cp1252")
+
+
+def storable(text: str) -> str:
+    """With escapes for what UTF-8 cannot hold, such as the bytes of a path in another encoding."""
+    return text.encode(errors="backslashreplace").decode()

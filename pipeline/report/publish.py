@@ -9,6 +9,7 @@ from equipoise.pipeline import layout
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.formats import arrow, storage
 from equipoise.pipeline.formats.piece import Notes
+from equipoise.pipeline.formats.text import storable
 from equipoise.pipeline.inputs import Inputs
 from equipoise.pipeline.report import examples
 from equipoise.pipeline.report.page import render_page
@@ -42,7 +43,7 @@ def publish_report(
     )
     rounds = rounds.with_row_index("step").cast({"step": pl.Int64})
     lost = [
-        [_storable(source), _storable(problem)]
+        [storable(source), storable(problem)]
         for source, problems in notes.losses.items()
         for problem in problems
     ]
@@ -59,7 +60,3 @@ def publish_report(
     page = render_page(config, summary, keywords, rounds, losses, changed, pictures)
     storage.write_bytes(f"{run}/{layout.PAGE}", page.encode(errors="backslashreplace"))
     return summary
-
-
-def _storable(text: str) -> str:
-    return text.encode(errors="backslashreplace").decode()

@@ -1,6 +1,5 @@
 """Before any work: can every node read the input and write where the driver does?"""
 
-import uuid
 from collections.abc import Sequence
 
 from equipoise.pipeline.errors import InputError, JobError
@@ -16,7 +15,7 @@ def check_every_node_reaches(inputs: Sequence[str], out: str) -> None:
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
     # A folder of the same name on another disk would pass a plain existence check.
-    mark = f"{out}/.reach.{uuid.uuid4().hex}{storage.PARTIAL_SUFFIX}"
+    mark = storage.partial_of(f"{out}/reach")
     storage.write_bytes(mark, b"")
     try:
         probe = ray.remote(num_cpus=0, max_retries=0)(_problem)
@@ -57,7 +56,7 @@ def _problem(inputs: Sequence[str], mark: str) -> str | None:
         except failures as error:
             return f"cannot read the input {url}: {error}"
     out = mark.rsplit("/", 1)[0]
-    reply = f"{out}/.reach.{uuid.uuid4().hex}{storage.PARTIAL_SUFFIX}"
+    reply = storage.partial_of(f"{out}/reach")
     try:
         if not storage.exists(mark):
             return f"does not see the output folder {out}"

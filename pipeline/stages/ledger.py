@@ -6,6 +6,7 @@ import pyarrow as pa
 
 from equipoise.pipeline.balancing.block import Block
 from equipoise.pipeline.formats import arrow
+from equipoise.pipeline.formats.text import storable
 from equipoise.pipeline.layout import samples_file
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.runtime.engine import Engine
@@ -50,8 +51,7 @@ def _write(
 ) -> None:
     pairs = scan.read(number, ["piece", "key", "caption"])
     copies, reasons = read_draw(drawn, number)
-    # A path that is not valid UTF-8 must still be storable.
-    names = pa.array([url.encode(errors="backslashreplace").decode() for url in sources])
+    names = pa.array([storable(url) for url in sources])
     distinct = names.dictionary_encode()
     source = distinct.indices.to_numpy()[pairs["piece"].to_numpy()]
     dropped = pa.array(reasons.astype(np.int32) - 1, mask=reasons == Reason.NONE)

@@ -1,21 +1,15 @@
 """A stage's folder of stored work, and tasks that are done once however often a job restarts."""
 
-import hashlib
-import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from equipoise.pipeline.digest import digest_of
 from equipoise.pipeline.formats import storage
+from equipoise.pipeline.layout import WORK
 from equipoise.pipeline.runtime.engine import Engine
-
-WORK = "work"
-
-
-def fingerprint(*values: Any) -> str:
-    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def random_stream(seed: int, purpose: str, number: int = 0) -> np.random.Generator:
@@ -38,7 +32,7 @@ class Stage:
         return f"{self.folder}/{number:08d}.{kind}"
 
     def then(self, name: str, *options: Any) -> "Stage":
-        return Stage(self.run, f"{name}-{fingerprint(self.name, options)}")
+        return Stage(self.run, f"{name}-{digest_of([self.name, options])[:16]}")
 
     def commit_each(
         self,

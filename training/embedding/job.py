@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from equipoise.pipeline.digest import digest_of
 from equipoise.pipeline.errors import InputError, quote
 from equipoise.pipeline.formats import storage
 from equipoise.pipeline.runtime.progress import log, progress
@@ -22,7 +23,6 @@ from equipoise.training.embedding.parts import MAX_PART_PAIRS, image_ids, write_
 from equipoise.training.encoders.encoder import TOWERS, Tower
 from equipoise.training.encoders.loading import load_encoder
 from equipoise.training.features import FEATURES, Features, open_features, part_stem
-from equipoise.training.folders import digest_of
 from equipoise.training.machines import plan_crew, run_tasks
 from equipoise.training.shards import find_shards
 
