@@ -1,26 +1,36 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PACKAGES := core pipeline training eval cli
+# Each stamp stands for one installation into .venv.
+PIP := .venv/.pip
+TRAIN := .venv/.train
 READY := .venv/.ready
-PACKAGES := pipeline training eval cli
 
 .PHONY: setup demo test lint format docs bench
 
 setup: $(READY)
 
-$(READY): pyproject.toml
+$(PIP):
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --upgrade pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --upgrade 'pip>=25.1'
 	touch $@
 
-demo: $(READY)
+$(TRAIN): pyproject.toml | $(PIP)
+	$(BIN)/pip install --quiet --editable '.[train]'
+	touch $@
+
+$(READY): pyproject.toml | $(PIP)
+	$(BIN)/pip install --quiet --editable '.[s3,train]' --group dev
+	touch $(TRAIN) $@
+
+demo: $(TRAIN)
 	$(BIN)/equipoise demo --out build/demo
 
 # A file's tests share their Ray, so each file stays in one process.
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-lint: $(READY) .typing
+lint: $(READY) $(PACKAGES:%=.typing/equipoise/%)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -37,9 +47,9 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks $(ONLY)
 
 # mypy and editors cannot follow package-dir, so they get the installed layout as links.
-.typing:
-	mkdir -p $@/equipoise
-	for package in $(PACKAGES); do ln -s ../../$$package $@/equipoise/$$package; done
+.typing/equipoise/%:
+	mkdir -p $(@D)
+	ln -s ../../$* $@
 
 # Real data: see docs/training.md and docs/studies.md.
 .PHONY: encoders flickr8k studies

@@ -11,7 +11,7 @@ _ENVIRONMENTS = {"matching": {"POLARS_MAX_THREADS": "1"}}
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"No benchmark is called {min(unknown)}. There are: {', '.join(NAMES)}.")
-print("| work | against | result | goal | measured |\n|---|---|---|---|---|", flush=True)
+print("| work | against | result | measured |\n|---|---|---|---|", flush=True)
 for name in sys.argv[1:] or NAMES:
     environment = {**os.environ, **_ENVIRONMENTS.get(name, {})}
     subprocess.run([sys.executable, "-c", _ONE, f"benchmarks.{name}"], env=environment, check=True)

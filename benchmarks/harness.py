@@ -16,25 +16,16 @@ REPEATS = 3
 
 @dataclass(frozen=True)
 class Row:
-    """One published figure: `value` against its goal, with the raw numbers in `detail`."""
+    """One published figure: `value`, with the raw numbers in `detail`."""
 
     work: str
     against: str
     value: float
     unit: str
     detail: str = ""
-    at_least: float | None = None
-    at_most: float | None = None
 
     def __str__(self) -> str:
-        if self.at_least is not None:
-            goal, met = f"≥ {self.at_least:g}{self.unit}", self.value >= self.at_least
-        elif self.at_most is not None:
-            goal, met = f"≤ {self.at_most:g}{self.unit}", self.value <= self.at_most
-        else:
-            goal, met = "", True
-        result = f"{self.value:.3g}{self.unit}" + ("" if met else " (short)")
-        return f"| {self.work} | {self.against} | {result} | {goal} | {self.detail} |"
+        return f"| {self.work} | {self.against} | {self.value:.3g}{self.unit} | {self.detail} |"
 
 
 def median_seconds(

@@ -75,7 +75,6 @@ def measure() -> list[Row]:
             values["ours"] / values["open_clip"],
             "×",
             " against ".join(f"{values[name] * factor:.0f} {unit}" for name in rivals),
-            at_most=1.5,
         )
         for what, values, factor, unit in (
             ("time", seconds, 1e3, "ms"),

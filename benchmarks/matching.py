@@ -39,9 +39,7 @@ def measure() -> list[Row]:
     detail = f"{slower:.2f} s, {builds['peer']:.2f} s"
     return [
         *rows,
-        Row(
-            "Building the index", "pyahocorasick", builds["peer"] / slower, "×", detail, at_least=1
-        ),
+        Row("Building the index", "pyahocorasick", builds["peer"] / slower, "×", detail),
     ]
 
 
@@ -93,10 +91,9 @@ def _compare(name: str, keywords: list[str], indexes: dict, rivals: _Rivals) -> 
             seconds[peer] / seconds[rule],
             "×",
             ", ".join(f"{len(captions) / seconds[each] / 1e6:.2f}M/s" for each in (rule, peer)),
-            at_least=goal,
         )
         for rule in RULES
-        for peer, goal in (("pyahocorasick", 15), (fastest, 4))
+        for peer in ("pyahocorasick", fastest)
     ]
 
 

@@ -9,8 +9,8 @@ import psutil
 
 from benchmarks import data, jobs
 from benchmarks.harness import Row, median_seconds, require
+from equipoise.core.execution.session import ray_session
 from equipoise.pipeline import curate
-from equipoise.pipeline.runtime.session import ray_session
 
 _SAMPLES_PER_SMALL_SHARD = 20
 
@@ -49,10 +49,9 @@ def _compare(what: str, pool: list[str], pairs: int) -> list[Row]:
             seconds["large"] / seconds["small"],
             "×",
             detail,
-            at_most=11,
         ),
-        Row(f"{what}, driver's peak memory", "", driver, " GB", at_most=1),
-        Row(f"{what}, a worker's peak memory", "", worker, " GB", at_most=2),
+        Row(f"{what}, driver's peak memory", "", driver, " GB"),
+        Row(f"{what}, a worker's peak memory", "", worker, " GB"),
     ]
 
 

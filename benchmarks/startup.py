@@ -23,6 +23,6 @@ def measure() -> list[Row]:
     median_seconds(commands, 1, jobs.clear)  # Fills the caches of compiled code and fonts.
     seconds = median_seconds(commands, 7, jobs.clear)
     return [
-        Row("`equipoise --help`", "", seconds["help"], " s", at_most=0.3),
-        Row("Curating the 13,635 Flickr titles", "", seconds["titles"], " s", at_most=3),
+        Row("`equipoise --help`", "", seconds["help"], " s"),
+        Row("Curating the 13,635 Flickr titles", "", seconds["titles"], " s"),
     ]

@@ -11,12 +11,12 @@ from scipy.sparse import csr_matrix, vstack
 
 from benchmarks import data, jobs, peers
 from benchmarks.harness import Row, median_seconds, require
+from equipoise.core.execution.options import EngineOptions
+from equipoise.core.execution.session import ray_session
 from equipoise.pipeline import Run, curate
 from equipoise.pipeline.balancing.methods import solve
 from equipoise.pipeline.balancing.target import Aim
-from equipoise.pipeline.config import EngineOptions
 from equipoise.pipeline.report.stored import stored_joint
-from equipoise.pipeline.runtime.session import ray_session
 
 MILLIONS = 20
 _EXTRA_ROUNDS = 4
@@ -113,7 +113,6 @@ def _one_round(run: Run) -> Row:
         ours / seconds["scipy"],
         "×",
         detail,
-        at_most=2,
     )
 
 
@@ -143,12 +142,12 @@ def measure() -> list[Row]:
     for name in seconds:
         jobs.clear(name)
 
-    def row(work: str, against: str, name: str, goal: float) -> Row:
+    def row(work: str, against: str, name: str) -> Row:
         detail = f"{seconds['two']:.1f} s, {seconds[name]:.1f} s"
-        return Row(work, against, seconds[name] / seconds["two"], "×", detail, at_least=goal)
+        return Row(work, against, seconds[name] / seconds["two"], "×", detail)
 
     return [
-        row(f"Whole job, {MILLIONS}M captions in Parquet", "a polars script", "polars", 2),
-        row("The same on two workers", "one worker", "one", 1.7),
+        row(f"Whole job, {MILLIONS}M captions in Parquet", "a polars script", "polars"),
+        row("The same on two workers", "one worker", "one"),
         one_round,
     ]

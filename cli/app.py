@@ -5,28 +5,15 @@ import gc
 import io
 import logging
 import sys
-from importlib import import_module
 from typing import NoReturn
 
 import typer
 
-from equipoise.cli.command import Action, command
+from equipoise.cli.command import COMMANDS, PlainHelp, action, command
 from equipoise.cli.output import printable
-from equipoise.pipeline.errors import InputError, JobError
-
-# Each is a module of this package with a function `run(config)`, whose docstring is its help.
-COMMANDS = [
-    *("demo", "curate", "inspect", "sweep"),
-    *("embed", "train", "eval", "compare", "simulate"),
-    *("submit", "job"),
-]
+from equipoise.core.errors import InputError, JobError
 
 _TRAIN_EXTRA = {"torch", "torchvision", "open_clip", "timm", "transformers", "clip_benchmark"}
-
-
-def action(name: str) -> Action:
-    run: Action = import_module(f"equipoise.cli.{name}").run
-    return run
 
 
 def build_app(names: list[str]) -> typer.Typer:
@@ -43,7 +30,9 @@ def build_app(names: list[str]) -> typer.Typer:
         """Balance a long-tailed image-caption pool, then train and evaluate CLIP heads on it."""
 
     for name in names:
-        app.command(name)(command(action(name)))
+        run = command(action(name))
+        # Given as the short help, a summary wraps in a narrow terminal instead of being cut.
+        app.command(name, cls=PlainHelp, short_help=run.__doc__)(run)
     return app
 
 

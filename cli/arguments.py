@@ -5,10 +5,10 @@ from typing import Any
 
 import typer
 
-from equipoise.cli.command import command, options_of
+from equipoise.cli.command import COMMANDS, PlainHelp, action, command, options_of
 from equipoise.cli.output import Summary
-from equipoise.pipeline.errors import InputError, quote
-from equipoise.pipeline.options import Options, declarations, flag
+from equipoise.core.errors import InputError, quote
+from equipoise.core.options import Options, declarations, flag
 
 
 class _Parsed(Exception):  # noqa: N818
@@ -17,8 +17,6 @@ class _Parsed(Exception):  # noqa: N818
 
 def parse(arguments: Sequence[str]) -> tuple[str, Options]:
     """A command's name, and the options that it would run with, its --config file included."""
-    from equipoise.cli.app import COMMANDS, action
-
     name, *rest = arguments[1:] if arguments[0] == "equipoise" and arguments[1:] else arguments
     if name not in (allowed := [each for each in COMMANDS if each not in ("submit", "job")]):
         raise InputError(f"{quote(name)} cannot be submitted. Use one of {', '.join(allowed)}.")
@@ -29,7 +27,7 @@ def parse(arguments: Sequence[str]) -> tuple[str, Options]:
     capture.__annotations__["config"] = options_of(action(name))
     capture.__doc__ = action(name).__doc__
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-    app.command()(command(capture))
+    app.command(cls=PlainHelp)(command(capture))
     try:
         typer.main.get_command(app)(rest, prog_name=f"equipoise {name}")
     except _Parsed as parsed:

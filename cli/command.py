@@ -3,20 +3,49 @@
 import inspect
 import json
 from collections.abc import Callable
+from importlib import import_module
 from typing import Annotated, Any, get_type_hints
 
 import typer
+from typer.core import TyperArgument, TyperCommand
 
 from equipoise.cli.output import Summary, printable
-from equipoise.pipeline.errors import InputError, quote
-from equipoise.pipeline.options import Declared, Options, declarations, flag
+from equipoise.core.errors import InputError, quote
+from equipoise.core.options import Declared, Options, declarations, flag
 
 Action = Callable[[Any], Summary]
+
+# Each is a module of this package with a function `run(config)`, whose docstring is its help.
+COMMANDS = [
+    *("demo", "curate", "inspect", "sweep"),
+    *("embed", "train", "eval", "compare", "simulate"),
+    *("submit", "job"),
+]
 
 _CONFIG = typer.Option(
     "--config", metavar="FILE.toml", help="A TOML file of these options. Flags win over it."
 )
 _JSON = typer.Option("--json", help="Print the summary as JSON.")
+
+
+class PlainHelp(TyperCommand):
+    """Typer would follow each argument with its Python type."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[Any]] = {}
+        for each in self.get_params(ctx):
+            if isinstance(each, TyperArgument):
+                sections.setdefault("Arguments", []).append((each.metavar, each.help))
+            else:
+                sections.setdefault("Options", []).append(each.get_help_record(ctx))
+        for title, rows in sorted(sections.items()):
+            with formatter.section(title):
+                formatter.write_dl(rows)
+
+
+def action(name: str) -> Action:
+    run: Action = import_module(f"equipoise.cli.{name}").run
+    return run
 
 
 def options_of(action: Action) -> type[Options]:
@@ -113,7 +142,7 @@ def _annotation(declared: Declared) -> Any:
 
 
 def _read_config(path: str, declared: tuple[Declared, ...]) -> dict[str, Any]:
-    from equipoise.pipeline.formats.text import read_toml
+    from equipoise.core.files.text import read_toml
 
     values = {name.replace("-", "_"): value for name, value in read_toml(path).items()}
     if unknown := values.keys() - {each.name for each in declared}:

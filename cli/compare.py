@@ -5,7 +5,7 @@ from equipoise.eval.study.config import CompareConfig
 
 
 def run(config: CompareConfig) -> Summary:
-    """Did balancing help? Train a grid of curations and losses against a random subset."""
+    """Train a grid of curations and losses, and compare them."""
     from equipoise.eval.study.differences import headline
     from equipoise.eval.study.job import compare
     from equipoise.eval.study.labels import final_table

@@ -2,8 +2,8 @@ from dataclasses import dataclass
 
 from equipoise.cli.curate import describe
 from equipoise.cli.output import Summary
+from equipoise.core.options import Options, option
 from equipoise.pipeline.config import CurateConfig
-from equipoise.pipeline.options import Options, option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -13,9 +13,9 @@ class DemoConfig(Options):
 
 def run(config: DemoConfig) -> Summary:
     """Run every installed stage on a small synthetic pool, offline."""
+    from equipoise.core.files import storage
+    from equipoise.eval.demo.pool import write_pool
     from equipoise.pipeline.curation import curate
-    from equipoise.pipeline.formats import storage
-    from equipoise.pipeline.synthetic import write_pool
 
     folder = storage.absolute(config.out)
     pool = write_pool(folder)
@@ -38,7 +38,7 @@ def run(config: DemoConfig) -> Summary:
 
 def _train(run: str, folder: str) -> Summary:
     try:
-        from equipoise.eval.demo import CLASSES, train_and_score
+        from equipoise.eval.demo.models import CLASSES, train_and_score
     except ModuleNotFoundError as error:
         if (error.name or "").split(".")[0] not in ("torch", "safetensors"):
             raise

@@ -5,7 +5,7 @@ from equipoise.training.config import EmbedConfig
 
 
 def run(config: EmbedConfig) -> Summary:
-    """Encode images and captions with frozen encoders, each distinct one once."""
+    """Encode images and captions with frozen encoders."""
     from equipoise.training import embed
 
     features = embed(config)

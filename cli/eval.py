@@ -7,7 +7,7 @@ from equipoise.eval.config import EvalConfig
 
 
 def run(config: EvalConfig) -> Summary:
-    """Score a model: zero-shot classification, zero-shot retrieval and linear probe."""
+    """Score a model on zero-shot tasks and linear probes."""
     from equipoise.eval.job import evaluate
 
     results = evaluate(config)

@@ -2,7 +2,7 @@ from typing import Any
 
 from equipoise.cli.curate import describe
 from equipoise.cli.output import Summary, table
-from equipoise.pipeline.errors import quote
+from equipoise.core.errors import quote
 from equipoise.pipeline.report.config import InspectConfig
 
 _CAPTION_CHARACTERS = 200

@@ -5,11 +5,11 @@ from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
 from equipoise.cli.output import Summary, printable
-from equipoise.pipeline.errors import InputError
-from equipoise.pipeline.runtime.job_config import JobConfig
+from equipoise.core.errors import InputError
+from equipoise.core.jobs.config import JobConfig
 
 if TYPE_CHECKING:
-    from equipoise.pipeline.runtime.job_server import Job, JobServer
+    from equipoise.core.jobs.server import Job, JobServer
 
 log = logging.getLogger("equipoise")
 
@@ -18,7 +18,7 @@ _COMMAND_NOT_FOUND = 127
 
 def run(config: JobConfig) -> Summary:
     """Show the status or the log of a submitted job, or stop it."""
-    from equipoise.pipeline.runtime.job_server import JobServer
+    from equipoise.core.jobs.server import JobServer
 
     if config.follow and config.action != "logs":
         raise InputError("--follow goes with `logs`.")
@@ -47,8 +47,7 @@ def _describe(job: "Job") -> Summary:
     text = f"{job.id}: {job.state}"
     if job.state == "failed":
         text += f" with exit status {job.exit_status}"
-    # Where the command itself failed, its log says why; otherwise only Ray can.
-    if job.state in ("pending", "failed") and "entrypoint command failed" not in job.message:
+    if job.state in ("pending", "failed") and not job.command_failed:
         text += f". {job.message}."
     if job.exit_status == _COMMAND_NOT_FOUND:
         text += ". If the head node has no `python`, name its interpreter with --python."

@@ -2,9 +2,16 @@
 
 import inspect
 
-from equipoise.cli.app import COMMANDS, action
-from equipoise.cli.command import metavar, options_of, own_first, shown_default, spellings
-from equipoise.pipeline.options import Declared
+from equipoise.cli.command import (
+    COMMANDS,
+    action,
+    metavar,
+    options_of,
+    own_first,
+    shown_default,
+    spellings,
+)
+from equipoise.core.options import Declared
 
 _INTRODUCTION = """\
 # Options

@@ -1,10 +1,10 @@
 from equipoise.cli.output import Summary, table
-from equipoise.eval.simulation_config import SimulateConfig
+from equipoise.eval.simulation.config import SimulateConfig
 
 
 def run(config: SimulateConfig) -> Summary:
-    """Run the paper's synthetic experiment, and draw it against the theory."""
-    from equipoise.eval.simulation import simulate
+    """Run the paper's synthetic experiment against its theory."""
+    from equipoise.eval.simulation.job import simulate
 
     done = simulate(config)
     means = done.results.pivot(

@@ -3,16 +3,16 @@ import logging
 from equipoise.cli.arguments import parse, spell
 from equipoise.cli.job import follow
 from equipoise.cli.output import Summary
-from equipoise.pipeline.runtime.job_config import SubmitConfig
+from equipoise.core.jobs.config import SubmitConfig
 
 log = logging.getLogger("equipoise")
 
 
 def run(config: SubmitConfig) -> Summary:
-    """Run a command as a job on a Ray cluster, with this package and small local inputs."""
-    from equipoise.pipeline.runtime.job_server import JobServer
-    from equipoise.pipeline.runtime.shipping import ship
-    from equipoise.pipeline.runtime.submission import entrypoint, job_variables, start
+    """Run a command as a job on a Ray cluster."""
+    from equipoise.core.jobs.server import JobServer
+    from equipoise.core.jobs.shipping import ship
+    from equipoise.core.jobs.submission import entrypoint, job_variables, start
 
     name, options = parse(config.command)
     variables = job_variables(config.env)

@@ -5,7 +5,7 @@ from equipoise.training.config import TrainConfig
 
 
 def run(config: TrainConfig) -> Summary:
-    """Train CLIP heads on frozen features, with a balanced loss, on Ray Train."""
+    """Train CLIP heads on frozen features, with a balanced loss."""
     from equipoise.training import train
 
     model = train(config)

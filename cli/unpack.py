@@ -3,8 +3,8 @@
 import sys
 
 from equipoise.cli.output import printable
-from equipoise.pipeline.errors import InputError, JobError
-from equipoise.pipeline.runtime.bundle import share_data
+from equipoise.core.errors import InputError, JobError
+from equipoise.core.jobs.bundle import share_data
 
 if __name__ == "__main__":
     try:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from equipoise.pipeline.errors import InputError
-from equipoise.pipeline.options import Options, option
+from equipoise.core.errors import InputError
+from equipoise.core.options import Options, option
 from equipoise.training.config import Device
 
 Task = Literal["zeroshot_classification", "zeroshot_retrieval", "linear_probe"]

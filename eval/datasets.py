@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from equipoise.pipeline.errors import InputError, quote
-from equipoise.pipeline.formats import storage
-from equipoise.pipeline.formats.storage import FileInfo
-from equipoise.pipeline.formats.text import MAX_SETTINGS_BYTES, decode
-from equipoise.pipeline.runtime.progress import log
-from equipoise.training.shards import list_samples, read_spans
+from equipoise.core.errors import EncodingError, InputError, quote
+from equipoise.core.files import storage
+from equipoise.core.files.storage import FileInfo
+from equipoise.core.files.text import MAX_SETTINGS_BYTES, decode
+from equipoise.core.progress import log
+from equipoise.pipeline.pools import list_samples, read_spans
 
 _HUB_ROOT = "https://huggingface.co/datasets/clip-benchmark/wds_{dataset_cleaned}/tree/main"
 _TEMPLATES = "zeroshot_classification_templates"
@@ -63,9 +63,10 @@ def open_dataset(name: str, root: str | None, downloads: str) -> Dataset:
     return _named_dataset(name, root)
 
 
-def _not_a_dataset(name: str) -> InputError:
+def _not_a_dataset(name: str, detail: str = "") -> InputError:
     return InputError(
-        f"{name} is neither a folder with test/nshards.txt nor a dataset that clip-benchmark knows."
+        f"{name} is neither a folder with test/nshards.txt nor a dataset that clip-benchmark "
+        f"knows{detail}."
     )
 
 
@@ -129,8 +130,8 @@ def _lines(url: str) -> list[str]:
         raise InputError(f"{url}: limited to 16 MiB.")
     try:
         text, guessed = decode(storage.read_bytes(url), url)
-    except InputError as error:
-        raise InputError(f"{str(error).split(' If the')[0]} Save the file as UTF-8.") from error
+    except EncodingError as error:
+        raise InputError(f"{error.problem} Save the file as UTF-8.") from error
     if guessed:
         log.warning("%s is not UTF-8 and was read as Windows-1252.", url)
     return [" ".join(line.split()) for line in text.splitlines() if line.strip()]
@@ -159,8 +160,8 @@ def _named_dataset(name: str, root: str) -> Dataset:
             with redirect_stdout(sys.stderr):
                 return build_dataset(name, root, lambda image: image, split, task=task)
         except Exception as error:  # Each dataset fails to download in its own way.
-            if str(error).startswith("Unsupported dataset"):
-                raise _not_a_dataset(name) from None
+            if type(error) is ValueError:
+                raise _not_a_dataset(name, f" ({error})") from None
             raise InputError(
                 f"{name}: clip-benchmark cannot load its {split} split from {root} ({error}). "
                 "Name a copy with --dataset-root."

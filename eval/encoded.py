@@ -10,10 +10,10 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from equipoise.core.errors import InputError
+from equipoise.core.progress import log
 from equipoise.eval.config import Task
 from equipoise.eval.datasets import Dataset, Example
-from equipoise.pipeline.errors import InputError
-from equipoise.pipeline.runtime.progress import log
 from equipoise.training.embedding.cache import Digests, VectorCache, Vectors, digests_of
 from equipoise.training.embedding.encoding import Picture, encode_images, encode_texts
 from equipoise.training.encoders.encoder import Encoder

@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
+from equipoise.core.errors import InputError
+from equipoise.core.files import storage
 from equipoise.eval.config import PAPER_SUITE, EvalConfig, Task
 from equipoise.eval.datasets import Dataset, open_dataset
 from equipoise.eval.encoded import Encoders
 from equipoise.eval.metrics import Attempt
-from equipoise.pipeline.errors import InputError
-from equipoise.pipeline.formats import storage
 from equipoise.training.embedding.cache import user_cache
 from equipoise.training.encoders.loading import load_encoder
 from equipoise.training.model import SavedModel

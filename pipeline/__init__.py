@@ -2,24 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from equipoise.pipeline.errors import InputError, JobError
-from equipoise.pipeline.lazy import lazy_exports
+from equipoise.core.exports import lazy_exports
 
 if TYPE_CHECKING:
-    from equipoise.pipeline.config import CurateConfig
-    from equipoise.pipeline.curation import curate
-    from equipoise.pipeline.matching.index import KeywordIndex
-    from equipoise.pipeline.run import Run, open_run
-
-__all__ = ["CurateConfig", "InputError", "JobError", "KeywordIndex", "Run", "curate", "open_run"]
-
-__getattr__ = lazy_exports(
-    __name__,
-    {
-        "CurateConfig": "config",
-        "KeywordIndex": "matching.index",
-        "Run": "run",
-        "curate": "curation",
-        "open_run": "run",
-    },
-)
+    from equipoise.core.errors import InputError as InputError
+    from equipoise.core.errors import JobError as JobError
+    from equipoise.pipeline.config import CurateConfig as CurateConfig
+    from equipoise.pipeline.curation import curate as curate
+    from equipoise.pipeline.matching.index import KeywordIndex as KeywordIndex
+    from equipoise.pipeline.run import Run as Run
+    from equipoise.pipeline.run import open_run as open_run
+else:
+    __all__, __getattr__ = lazy_exports(__file__)

@@ -4,9 +4,9 @@ import codecs
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from equipoise.pipeline.errors import InputError, quote
-from equipoise.pipeline.options import flag, option
-from equipoise.pipeline.runtime.session import ClusterOptions
+from equipoise.core.errors import InputError, quote
+from equipoise.core.execution.options import EngineOptions
+from equipoise.core.options import flag, option
 
 Method = Literal["balance", "single", "pooled", "metaclip"]
 
@@ -22,29 +22,6 @@ def default_rounds(method: str) -> int:
 def rounds_option() -> Any:
     help = "Balancing rounds. Default: 1, or 4 for `pooled`."
     return option(help, None, metavar="R", minimum=1, maximum=_MAX_ROUNDS)
-
-
-@dataclass(frozen=True, kw_only=True)
-class EngineOptions(ClusterOptions):
-    """Where the tasks of a curation, or of a question about one, run."""
-
-    engine: Literal["auto", "ray", "inline"] = option(
-        "`auto` stays in this process below 64 MB unless a cluster is named.",
-        "auto",
-        operational=True,
-    )
-    workers: int | None = option(
-        "Tasks to run at once. Default: one per CPU.",
-        None,
-        metavar="N",
-        minimum=1,
-        operational=True,
-    )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.engine == "inline" and self.address:
-            raise InputError("--engine inline uses no cluster; leave out --address.")
 
 
 @dataclass(frozen=True, kw_only=True)

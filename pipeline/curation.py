@@ -2,27 +2,31 @@
 
 import numpy as np
 
-from equipoise.pipeline import layout
-from equipoise.pipeline.chain import Stages, exclusion_options, name_stages, read_options
+from equipoise.core.errors import InputError
+from equipoise.core.execution.engine import Engine
+from equipoise.core.execution.start import start_engine
+from equipoise.core.files import storage
+from equipoise.core.progress import Stopwatch, log
 from equipoise.pipeline.config import CurateConfig
-from equipoise.pipeline.errors import InputError
-from equipoise.pipeline.folder import RunFolder, hold
-from equipoise.pipeline.formats import storage
 from equipoise.pipeline.formats.piece import Notes
-from equipoise.pipeline.inputs import Inputs, gather_inputs
 from equipoise.pipeline.report.publish import publish_report
 from equipoise.pipeline.run import Run, open_run
-from equipoise.pipeline.runtime.engine import Engine, start_engine
-from equipoise.pipeline.runtime.progress import Stopwatch, log
-from equipoise.pipeline.runtime.reach import check_every_node_reaches
 from equipoise.pipeline.stages.balance import balance_joint
 from equipoise.pipeline.stages.filters import filter_pool, hash_images
-from equipoise.pipeline.stages.ledger import write_ledger
+from equipoise.pipeline.stages.fingerprints import (
+    Stages,
+    exclusion_options,
+    name_stages,
+    read_options,
+)
+from equipoise.pipeline.stages.inputs import Inputs, gather_inputs
 from equipoise.pipeline.stages.match import match_pool
 from equipoise.pipeline.stages.plan import plan_pool
+from equipoise.pipeline.stages.run_folder import RunFolder
 from equipoise.pipeline.stages.sample import draw_copies
+from equipoise.pipeline.stages.samples_table import write_samples_table
 from equipoise.pipeline.stages.scan import scan_pool
-from equipoise.pipeline.stages.shards import deal_copies, write_shards
+from equipoise.pipeline.stages.shards import plan_shuffle, write_shards
 from equipoise.pipeline.stages.subset import write_subset
 
 
@@ -35,13 +39,12 @@ def curate(config: CurateConfig) -> Run:
     with clock.timing("list"):
         inputs = gather_inputs(config, out, notes)
     stages = name_stages(config, inputs, out)
-    with hold(out, config, inputs, stages) as folder:
+    with RunFolder(out, config, inputs, stages).claim(config.overwrite) as folder:
         if folder.is_complete:
             log.info("%s is already complete", out)
             return open_run(out)
         with folder.working(), start_engine(config, inputs.size) as engine:
-            if engine.is_distributed:
-                check_every_node_reaches(inputs.some_urls(), out)
+            engine.check_reach(inputs.some_urls(), out)
             _run_stages(engine, config, inputs, stages, folder, notes, clock)
     return open_run(out)
 
@@ -79,15 +82,14 @@ def _run_stages(
     with clock.timing("sample"):
         drawn = draw_copies(engine, stages.sample, blocks, balanced, config)
         has_shards = plan.has_images and not config.no_shards
-        deal = deal_copies(drawn, config.shard_size, config.seed) if has_shards else None
-    folder.claim(samples=blocks.count, shards=len(deal.shard_numbers) if deal else 0)
+        shuffle = plan_shuffle(drawn, config.shard_size, config.seed) if has_shards else None
+    folder.clear_for(samples=blocks.count, shards=len(shuffle.shard_numbers) if shuffle else 0)
     with clock.timing("write"):
-        if deal:
-            write_shards(engine, stages.write, plan, scan, drawn, deal, config.seed)
+        if shuffle:
+            write_shards(engine, stages.write, plan, scan, drawn, shuffle, config.seed)
     with clock.timing("report"):
         has_subset = write_subset(engine, drawn, scan, notes)
-        write_ledger(engine, drawn.stage, plan, scan, blocks, balanced.stage, keywords)
+        write_samples_table(engine, drawn.stage, plan, scan, blocks, balanced.stage, keywords)
         summary = publish_report(engine, config, inputs, plan, scan, blocks, balanced, drawn, notes)
     stored = {"subset": has_subset, "partitions": np.diff(scan.bounds).tolist()}
-    manifest = {**folder.record, **summary, **stored, "timings": clock.seconds}
-    storage.write_json(f"{folder.url}/{layout.MANIFEST}", manifest)
+    folder.finish({**folder.job, **summary, **stored, "timings": clock.seconds})

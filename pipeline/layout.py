@@ -1,10 +1,9 @@
 """The names in a run folder."""
 
-FORMAT_VERSION = 1
+from equipoise.core.output.folder import Layout
 
 MANIFEST = "run.json"
-WORK = "work"
-JOB = f"{WORK}/job.json"
+JOB = "work/job.json"
 PAGE = "report.html"
 KEYWORDS = "report/keywords.parquet"
 ROUNDS = "report/rounds.parquet"
@@ -13,7 +12,17 @@ SIZES = "shards/sizes.json"
 SUBSET = "subset.npy"
 
 REPORTS = (MANIFEST, PAGE, KEYWORDS, ROUNDS, LOSSES)
-FOLDERS = ("report", "shards", WORK)
+FOLDERS = ("report", "shards", "work")
+
+RUN = Layout(
+    command="curate",
+    noun="run",
+    manifest=MANIFEST,
+    version=1,
+    files=r"report\.html|subset\.npy|(report|shards|work)/.+",
+    job=JOB,
+    required=frozenset({"counts", "stages", "outputs"}),
+)
 
 
 def samples_file(number: int) -> str:

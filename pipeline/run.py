@@ -9,9 +9,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from equipoise.core.files import arrow, remote, storage
 from equipoise.pipeline import layout
-from equipoise.pipeline.errors import InputError
-from equipoise.pipeline.formats import arrow, remote, storage
 
 
 @dataclass(frozen=True)
@@ -66,36 +65,10 @@ class Run:
         return np.asarray(np.load(io.BytesIO(raw), allow_pickle=False))
 
     def _table(self, name: str) -> pl.DataFrame:
-        try:
-            return pl.DataFrame(arrow.read_parquet(f"{self.path}/{name}"))
-        except FileNotFoundError:
-            raise InputError(
-                f"{self.path}/{name} is missing. Run its `curate` command again."
-            ) from None
-
-
-def read_manifest(folder: str) -> dict[str, Any] | None:
-    url = f"{folder}/{layout.MANIFEST}"
-    manifest = storage.read_json(url)
-    if manifest is None:
-        return None
-    if not isinstance(manifest, dict) or not isinstance(manifest.get("format_version"), int):
-        raise InputError(f"{url} is not the record of an Equipoise run.")
-    if manifest["format_version"] > layout.FORMAT_VERSION:
-        raise InputError(
-            f"{url} has format version {manifest['format_version']}, and this release reads up to "
-            f"{layout.FORMAT_VERSION}. Upgrade Equipoise."
-        )
-    if not {"counts", "stages", "outputs"} <= manifest.keys():
-        raise InputError(f"{url} is not the record of an Equipoise run.")
-    return manifest
+        return arrow.read_parquet(f"{self.path}/{name}")
 
 
 def open_run(path: str | os.PathLike[str]) -> Run:
     """Open a finished run folder, by path or URL."""
     folder = storage.absolute(path)
-    if manifest := read_manifest(folder):
-        return Run(folder, manifest)
-    if storage.exists(f"{folder}/{layout.JOB}"):
-        raise InputError(f"{folder}: this run is not finished. Its `curate` command resumes it.")
-    raise InputError(f"{folder}: not a run folder; it has no {layout.MANIFEST}.")
+    return Run(folder, layout.RUN.open(folder))

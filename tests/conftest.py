@@ -29,6 +29,13 @@ from support.needs import missing  # noqa: E402
 ROOT = Path(__file__).parent.parent
 
 
+def pytest_collection_modifyitems(items):
+    """The files that start a Ray are the slow ones. Left to the end, they would idle a core."""
+    starts_ray = {"cluster", "embedded_ray", "client"}
+    slow = {item.path for item in items if starts_ray.intersection(item.fixturenames)}
+    items.sort(key=lambda item: item.path not in slow)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data and reference values."""
@@ -41,7 +48,7 @@ def shared():
 @pytest.fixture(scope="module")
 def embedded_ray():
     """One private Ray with two CPUs for a whole module, since a start takes seconds."""
-    from equipoise.pipeline.runtime.session import ray_session
+    from equipoise.core.execution.session import ray_session
 
     with ray_session(cpus=2):
         yield

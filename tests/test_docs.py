@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from equipoise.cli.reference import reference
+from equipoise.eval.demo.pool import write_pool
 from equipoise.pipeline import CurateConfig, curate
-from equipoise.pipeline.synthetic import write_pool
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -1,25 +1,34 @@
 """Import directions, and what gets installed."""
 
 import ast
+import graphlib
+import re
 import tomllib
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["pipeline", "training", "eval", "cli"]
+LAYERS = ["core", "pipeline", "training", "eval", "cli"]
 TORCH = ["torch", "torchvision", "open_clip", "timm", "transformers", "safetensors"]
-RUNNING = ["ray", "equipoise.pipeline.runtime", "equipoise.pipeline.stages"]
-FILES = ["fsspec", "equipoise.pipeline.formats"]
+RUNNING = ["equipoise.core.execution", "equipoise.pipeline.stages"]
+FILES = ["fsspec", "equipoise.core.files", "equipoise.pipeline.formats"]
+ABOVE = {
+    layer: [f"equipoise.{each}" for each in LAYERS[place + 1 :]]
+    for place, layer in enumerate(LAYERS)
+}
 FORBIDDEN = {
-    "pipeline": [*TORCH, "equipoise.training", "equipoise.eval", "equipoise.cli"],
+    "core": [*TORCH, *ABOVE["core"]],
+    "pipeline": [*TORCH, "ray", *ABOVE["pipeline"]],
     "pipeline/balancing": [*RUNNING, *FILES, "equipoise.pipeline.matching"],
     "pipeline/matching": [*RUNNING, *FILES, "equipoise.pipeline.balancing"],
     "pipeline/formats": [*RUNNING, "equipoise.pipeline.balancing", "equipoise.pipeline.matching"],
-    "pipeline/stages": ["ray", "equipoise.pipeline.report"],
-    "training": ["equipoise.eval", "equipoise.cli"],
-    "eval": ["equipoise.cli"],
+    "pipeline/stages": ["equipoise.pipeline.report"],
+    "training": ABOVE["training"],
+    "eval": ["ray", *ABOVE["eval"]],
 }
+SOURCES = [path for layer in LAYERS for path in (ROOT / layer).rglob("*.py")]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 
 
 def imports(path):
@@ -39,9 +48,44 @@ def test_imports_point_one_way(folder):
     assert [(path, name) for path, name in found if f"{name}.".startswith(banned)] == []
 
 
-def test_every_package_is_listed_for_installation():
-    folders = {path.parent for layer in LAYERS for path in (ROOT / layer).rglob("*.py")}
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    assert set(listed) == {
-        ".".join(["equipoise", *each.relative_to(ROOT).parts]) for each in folders
+def test_training_reads_pools_through_one_module():
+    found = {name for path in (ROOT / "training").rglob("*.py") for name in imports(path)}
+    entered = {name.split(".")[2] for name in found if name.startswith("equipoise.pipeline.")}
+    assert entered == {"pools"}
+
+
+@pytest.mark.parametrize(
+    ("pattern", "allowed"),
+    [
+        (r"ray\.remote\b", {"ray_engine.py", "reach.py"}),
+        (r"ray\._private|\._do_request|_base_exc|RAY_(ENABLE|TRAIN|USAGE)", {"ray_internals.py"}),
+        (r"unittest", set()),
+    ],
+)
+def test_what_is_delicate_has_one_home(pattern, allowed):
+    users = {path for path in SOURCES if re.search(pattern, path.read_text())}
+    assert users == {ROOT / "core/execution" / name for name in allowed}
+
+
+def test_no_modules_import_each_other():
+    modules = {
+        ".".join(["equipoise", *p.relative_to(ROOT).with_suffix("").parts]): p for p in SOURCES
     }
+    graph = {
+        module: {each for name in imports(path) for each in (name, name.rpartition(".")[0])}
+        for module, path in modules.items()
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= modules.keys()
+
+
+def test_every_package_is_listed_for_installation():
+    folders = {path.parent.relative_to(ROOT) for path in SOURCES}
+    listed = PROJECT["tool"]["setuptools"]["packages"]
+    assert set(listed) == {".".join(["equipoise", *each.parts]) for each in folders}
+
+
+def test_the_dev_extra_gives_every_group():
+    groups = PROJECT["dependency-groups"]
+    grouped = {name for each in groups["dev"] for name in groups[each["include-group"]]}
+    extra = PROJECT["project"]["optional-dependencies"]["dev"]
+    assert set(extra) == {"equipoise[s3,train]", *grouped}

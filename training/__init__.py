@@ -2,40 +2,18 @@
 
 from typing import TYPE_CHECKING
 
-from equipoise.pipeline.lazy import lazy_exports
+from equipoise.core.exports import lazy_exports
 
 if TYPE_CHECKING:
-    from equipoise.training.assignments import balanced_assignments, swapped_prediction_loss
-    from equipoise.training.config import EmbedConfig, TrainConfig
-    from equipoise.training.embedding.job import embed
-    from equipoise.training.features import open_features
-    from equipoise.training.fitting.job import train
-    from equipoise.training.losses import BalancedClipLoss, balanced_clip_loss
-    from equipoise.training.model import load_model
-
-_HOMES = {
-    "BalancedClipLoss": "losses",
-    "EmbedConfig": "config",
-    "TrainConfig": "config",
-    "balanced_assignments": "assignments",
-    "balanced_clip_loss": "losses",
-    "embed": "embedding.job",
-    "load_model": "model",
-    "open_features": "features",
-    "swapped_prediction_loss": "assignments",
-    "train": "fitting.job",
-}
-
-__all__ = [
-    "BalancedClipLoss",
-    "EmbedConfig",
-    "TrainConfig",
-    "balanced_assignments",
-    "balanced_clip_loss",
-    "embed",
-    "load_model",
-    "open_features",
-    "swapped_prediction_loss",
-    "train",
-]
-__getattr__ = lazy_exports(__name__, _HOMES)
+    from equipoise.training.assignments import balanced_assignments as balanced_assignments
+    from equipoise.training.assignments import swapped_prediction_loss as swapped_prediction_loss
+    from equipoise.training.config import EmbedConfig as EmbedConfig
+    from equipoise.training.config import TrainConfig as TrainConfig
+    from equipoise.training.embedding.job import embed as embed
+    from equipoise.training.features import open_features as open_features
+    from equipoise.training.fitting.job import train as train
+    from equipoise.training.losses import BalancedClipLoss as BalancedClipLoss
+    from equipoise.training.losses import balanced_clip_loss as balanced_clip_loss
+    from equipoise.training.model import load_model as load_model
+else:
+    __all__, __getattr__ = lazy_exports(__file__)

@@ -6,7 +6,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from equipoise.pipeline.errors import InputError, quote
+from equipoise.core.errors import InputError, quote
 
 
 @torch.no_grad()

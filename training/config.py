@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from equipoise.pipeline.errors import InputError
-from equipoise.pipeline.options import option
-from equipoise.pipeline.runtime.session import ClusterOptions
+from equipoise.core.errors import InputError
+from equipoise.core.execution.options import ClusterOptions
+from equipoise.core.options import option
 from equipoise.training.recipe import MAX_BATCH, MAX_STEPS_OF_BALANCING, PRESETS, Preset, Recipe
 
 Device = Literal["auto", "cpu", "cuda"]

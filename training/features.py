@@ -7,14 +7,15 @@ from typing import Any
 import polars as pl
 from torch import Tensor
 
-from equipoise.pipeline.formats import storage
+from equipoise.core.files import storage
+from equipoise.core.files.arrow import read_parquet
+from equipoise.core.output.folder import Layout
 from equipoise.training.encoders.encoder import Identity
-from equipoise.training.folders import Layout
-from equipoise.training.tables import read_table
 from equipoise.training.tensors import read_tensors
 
 FEATURES = Layout(
     command="embed",
+    noun="features",
     manifest="features.json",
     version=1,
     files=r"skipped\.parquet|parts/\d{8}\.(parquet|safetensors)|work/\d{8}\.parquet",
@@ -37,7 +38,7 @@ class Features:
 
     def pairs(self, part: int) -> pl.DataFrame:
         """`source`, `key` and `caption` of each pair, and `image_id`, equal for equal images."""
-        return read_table(f"{part_stem(self.url, part)}.parquet")
+        return read_parquet(f"{part_stem(self.url, part)}.parquet")
 
     def vectors(self, part: int) -> tuple[Tensor, Tensor]:
         """The image and the text features, a row for each pair."""

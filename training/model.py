@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from equipoise.pipeline.errors import InputError
-from equipoise.pipeline.formats import storage
+from equipoise.core.errors import InputError
+from equipoise.core.files import storage
+from equipoise.core.output.folder import Layout
 from equipoise.training.encoders.encoder import Encoder, Identity, Tower
 from equipoise.training.encoders.loading import reload_encoder
-from equipoise.training.folders import Layout
 from equipoise.training.heads import Heads
 from equipoise.training.offsets import Bank
 from equipoise.training.recipe import Architecture
@@ -21,6 +21,7 @@ from equipoise.training.tensors import read_tensors, under, write_tensors
 WEIGHTS = "model.safetensors"
 MODEL = Layout(
     command="train",
+    noun="model",
     manifest="model.json",
     version=1,
     files=r"(model|checkpoints/\d{8,}|work/resume)\.safetensors"

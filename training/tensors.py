@@ -6,8 +6,8 @@ import safetensors.torch
 from safetensors import SafetensorError
 from torch import Tensor
 
-from equipoise.pipeline.formats import storage
-from equipoise.training.tables import unreadable
+from equipoise.core.errors import unreadable
+from equipoise.core.files import storage
 
 
 def write_tensors(url: str, tensors: Mapping[str, Tensor]) -> None:

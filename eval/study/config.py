@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from typing import Any
 
-from equipoise.pipeline.errors import InputError, quote
-from equipoise.pipeline.options import Options, option
+from equipoise.core.errors import InputError, quote
+from equipoise.core.options import Options, option
 from equipoise.training.config import WorkerOptions
 from equipoise.training.recipe import MAX_BATCH, MAX_STEPS_OF_BALANCING, Preset
 
@@ -57,7 +57,7 @@ class Study:
 
 def read_study(location: str) -> Study:
     """Keys are checked here; the files that they name are not opened yet."""
-    from equipoise.pipeline.formats.text import read_toml
+    from equipoise.core.files.text import read_toml
 
     values = read_toml(location)
     with in_study(location):

@@ -6,9 +6,9 @@ from typing import Any
 
 import polars as pl
 
+from equipoise.core.plotting import Figure, Line2D, rc_context, ticker
 from equipoise.eval.study.differences import AXES, MEASURE, headline, over_seeds
 from equipoise.eval.study.labels import arm_label, measure_label, varying
-from equipoise.pipeline.report.plotting import Figure, Line2D, rc_context, ticker
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 _COLOURS = ("#444444", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6d31")

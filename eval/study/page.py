@@ -6,11 +6,11 @@ from importlib.resources import files
 import jinja2
 import polars as pl
 
+from equipoise.core.files import storage
 from equipoise.eval.study.config import Study
 from equipoise.eval.study.differences import headline
 from equipoise.eval.study.figures import differences_figure, learning_curves
 from equipoise.eval.study.labels import arm_label, final_table, measure_label, varying
-from equipoise.pipeline.formats import storage
 
 
 def write_page(folder: str, study: Study, results: pl.DataFrame, differences: pl.DataFrame) -> None:

@@ -1,14 +1,17 @@
 """The grid of a study as Ray tasks, each of which leaves a file under runs/."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import asdict, fields, replace
 from itertools import product
 from typing import Any
 
 import polars as pl
-import ray
 
+from equipoise.core.digest import digest_of
+from equipoise.core.execution.engine import Engine
+from equipoise.core.files import storage
+from equipoise.core.files.arrow import read_parquet, write_parquet
 from equipoise.eval.config import Task
 from equipoise.eval.datasets import Dataset
 from equipoise.eval.encoded import Encoders
@@ -16,8 +19,6 @@ from equipoise.eval.job import local_device
 from equipoise.eval.study.config import RANDOM, CompareConfig, Study
 from equipoise.eval.study.runs import Arm, Exam, run
 from equipoise.eval.study.subsets import Subsets
-from equipoise.pipeline.digest import digest_of
-from equipoise.pipeline.formats import storage
 from equipoise.training.config import EmbedConfig, WorkerOptions
 from equipoise.training.embedding.cache import cache_folder
 from equipoise.training.embedding.job import embed
@@ -25,22 +26,21 @@ from equipoise.training.encoders.loading import reload_encoder
 from equipoise.training.features import Features
 from equipoise.training.fitting.batches import Selection
 from equipoise.training.fitting.trials import best_rate, trial
-from equipoise.training.machines import plan_crew, run_tasks
 from equipoise.training.recipe import Recipe
-from equipoise.training.tables import read_table, write_table
 
 
 class Runner:
     def __init__(
         self,
+        engine: Engine,
         config: CompareConfig,
         study: Study,
         out: str,
         inputs: str,
         tasks: list[tuple[Dataset, Task]],
     ) -> None:
-        self.study, self.grid, self.out = study, study.grid, out
-        self.crew = plan_crew(config.device, config.workers)
+        self.engine, self.study, self.grid, self.out = engine, study, study.grid, out
+        self.workers = engine.plan_workers(config.device, config.workers)
         self.config = replace(config, cache=cache_folder(config.cache, out))
         self.features = {name: self._embed(name) for name in self.grid.text_encoders}
         self.subsets = Subsets(study, next(iter(self.features.values())), out, inputs)
@@ -54,18 +54,20 @@ class Runner:
         )
         arms = [Arm(c, size, preset, k, batch, text) for text, size, preset, batch, k, c in points]
         rates = self._learning_rates(arms)
-        shared = {name: (ray.put(each), _digest(each)) for name, each in self.exams.items()}
+        digests = {name: _digest(each) for name, each in self.exams.items()}
 
         def call(arm: Arm, seed: int) -> tuple[str, tuple[Any, ...]]:
             recipe = replace(arm.recipe(grid, seed), learning_rates=(rates[arm],))
-            (exams, digest), selection = shared[arm.text_encoder], self._selection(arm, seed)
+            digest, selection = digests[arm.text_encoder], self._selection(arm, seed)
             url = self._url(selection, recipe, "parquet", grid.checkpoints, digest)
-            return url, (selection, recipe, grid.checkpoints, exams)
+            return url, (selection, recipe, arm.text_encoder)
 
         runs = list(product(arms, grid.seeds))
-        urls = self._complete("training", run, write_table, call, runs)
+        urls = self._complete(
+            "training", run, write_parquet, call, runs, grid.checkpoints, self.exams
+        )
         return pl.concat(
-            pl.DataFrame({**asdict(arm), "seed": seed}).join(read_table(url), how="cross")
+            pl.DataFrame({**asdict(arm), "seed": seed}).join(read_parquet(url), how="cross")
             for (arm, seed), url in zip(runs, urls, strict=True)
         )
 
@@ -76,7 +78,10 @@ class Runner:
 
         def call(arm: Arm, rate: float) -> tuple[str, tuple[Any, ...]]:
             selection, recipe = self._selection(arm, seed), arm.recipe(self.grid, seed)
-            return self._url(selection, recipe, "json", rate), (selection, recipe, rate)
+            return self._url(selection, recipe, "json", rate), (
+                selection,
+                replace(recipe, learning_rates=(rate,)),
+            )
 
         trials = [(arm, rate) for arm, rates in grids.items() if len(rates) > 1 for rate in rates]
         urls = self._complete("trying learning rates", trial, storage.write_json, call, trials)
@@ -93,14 +98,18 @@ class Runner:
         save: Callable[[str, Any], None],
         call: Callable[..., tuple[str, tuple[Any, ...]]],
         cases: list[Any],
+        *shared: Any,
     ) -> list[str]:
         """The file of each case, after running the tasks of those that have none."""
         urls = [call(*case)[0] for case in cases]
         lacking = {
             url: case for url, case in zip(urls, cases, strict=True) if not storage.exists(url)
         }
-        calls: Iterator[Any] = ((*call(*case)[1], self.crew.device) for case in lacking.values())
-        outcomes = run_tasks(label, task, calls, len(lacking), self.crew.gpus, self.config.workers)
+        runs = (call(*case)[1] for case in lacking.values())
+        device, gpus = self.workers.device, self.workers.gpus
+        outcomes = self.engine.stream(
+            label, task, runs, *shared, device, total=len(lacking), gpus=gpus
+        )
         for url, outcome in zip(lacking, outcomes, strict=True):
             save(url, outcome)
         return urls
@@ -131,7 +140,7 @@ class Runner:
             reload_encoder(features.image_encoder, "image"),
             reload_encoder(features.text_encoder, "text"),
             str(self.config.cache),
-            local_device("cpu" if self.crew.device == "cpu" else "auto"),
+            local_device("cpu" if self.workers.device == "cpu" else "auto"),
         )
         problems = (encoders.problem(dataset, task) for dataset, task in tasks)
         return [

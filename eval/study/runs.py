@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import polars as pl
 from torch import Tensor
 
+from equipoise.core.execution.workers import reuse_freed_memory
 from equipoise.eval.encoded import Problem
 from equipoise.eval.metrics import Attempt, Metrics
 from equipoise.eval.study.config import Grid
 from equipoise.training.fitting.batches import Pairs, Selection
 from equipoise.training.fitting.loop import Loop, evenly_spaced
-from equipoise.training.fitting.team import Team
-from equipoise.training.machines import reuse_freed_memory
+from equipoise.training.fitting.replica import Replica
 from equipoise.training.recipe import PRESETS, Preset, Recipe
 
 DEPTHS = (1, 5, 10)
@@ -44,11 +44,12 @@ class Exam:
 
 
 def run(
-    selection: Selection, recipe: Recipe, checkpoints: int, exams: list[Exam], device: str
+    job: tuple[Selection, Recipe, str], checkpoints: int, exams: dict[str, list[Exam]], device: str
 ) -> pl.DataFrame:
     """A Ray task. It uses the loop of `train`, but alone, without Ray Train's start-up."""
+    selection, recipe, text_encoder = job
     reuse_freed_memory()
-    loop = Loop(Pairs(selection), recipe, Team(device=device))
+    loop = Loop(Pairs(selection), recipe, Replica(device=device))
     scored_at, rows = evenly_spaced(loop.steps, checkpoints), []
     for step in loop.run():
         if step.number not in scored_at:
@@ -65,7 +66,7 @@ def run(
                 "metric": metric,
                 "value": value,
             }
-            for exam in exams
+            for exam in exams[text_encoder]
             for offsets, metrics in _score(Attempt(exam.problem, learnt, device), exam.rare)
             for metric, value in metrics.items()
             if value is not None

@@ -11,13 +11,13 @@ import pyarrow as pa
 import torch
 from numpy.typing import NDArray
 
+from equipoise.core.digest import digest_of
+from equipoise.core.files import storage
+from equipoise.core.files.arrow import read_parquet
+from equipoise.core.progress import log
 from equipoise.eval.study.config import RANDOM, Study, in_study
 from equipoise.pipeline import CurateConfig, KeywordIndex, curate
-from equipoise.pipeline.digest import digest_of
-from equipoise.pipeline.formats import storage
-from equipoise.pipeline.runtime.progress import log
 from equipoise.training.features import Features
-from equipoise.training.tables import read_table
 from equipoise.training.tensors import read_tensors, write_tensors
 
 Copies = NDArray[np.int32]
@@ -72,7 +72,7 @@ class Subsets:
             _curate_quietly(curate_config(self.study, RANDOM, f"{self.out}/curation"))
             report = storage.read_bytes(f"{self.out}/curation/report/keywords.parquet")
             storage.write_bytes(url, report)
-        found = read_table(url, ["keyword", "count"]).filter(pl.col("count") > 0)
+        found = read_parquet(url, ["keyword", "count"]).filter(pl.col("count") > 0)
         return KeywordIndex(found["keyword"].to_list()), found["count"].to_numpy()
 
     def _curated(self, arm: str, size: int, seed: int) -> Copies:
@@ -81,7 +81,7 @@ class Subsets:
         with in_study(f"curation.{arm}"):
             _curate_quietly(config)
         reports = (file.url for file in storage.walk(f"{folder}/report/samples"))
-        samples = pl.concat(read_table(url, [*_PAIR, "copies"]) for url in reports)
+        samples = pl.concat(read_parquet(url, [*_PAIR, "copies"]) for url in reports)
         chosen = (
             samples.with_columns(pl.col("source").cast(pl.String))
             .group_by(_PAIR)

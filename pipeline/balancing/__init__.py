@@ -2,35 +2,16 @@
 
 from typing import TYPE_CHECKING
 
-from equipoise.pipeline.lazy import lazy_exports
+from equipoise.core.exports import lazy_exports
 
 if TYPE_CHECKING:
-    from equipoise.pipeline.balancing.estimator import Estimate, estimate, estimate_ipwi
-    from equipoise.pipeline.balancing.raking import Balanced, balance
-    from equipoise.pipeline.balancing.singular import Spectrum, spectrum
-    from equipoise.pipeline.balancing.variance import asymptotic_variance
-
-__all__ = [
-    "Balanced",
-    "Estimate",
-    "Spectrum",
-    "asymptotic_variance",
-    "balance",
-    "estimate",
-    "estimate_ipwi",
-    "spectrum",
-]
-
-__getattr__ = lazy_exports(
-    __name__,
-    {
-        "Balanced": "raking",
-        "Estimate": "estimator",
-        "Spectrum": "singular",
-        "asymptotic_variance": "variance",
-        "balance": "raking",
-        "estimate": "estimator",
-        "estimate_ipwi": "estimator",
-        "spectrum": "singular",
-    },
-)
+    from equipoise.pipeline.balancing.estimator import Estimate as Estimate
+    from equipoise.pipeline.balancing.estimator import estimate as estimate
+    from equipoise.pipeline.balancing.estimator import estimate_ipwi as estimate_ipwi
+    from equipoise.pipeline.balancing.raking import Balanced as Balanced
+    from equipoise.pipeline.balancing.raking import balance as balance
+    from equipoise.pipeline.balancing.singular import Spectrum as Spectrum
+    from equipoise.pipeline.balancing.singular import spectrum as spectrum
+    from equipoise.pipeline.balancing.variance import asymptotic_variance as asymptotic_variance
+else:
+    __all__, __getattr__ = lazy_exports(__file__)

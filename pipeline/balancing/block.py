@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from equipoise.core.compiled import Array, kernel, offsets_of, readonly, unsigned
 from equipoise.pipeline.balancing.step import Vector
-from equipoise.pipeline.compiled import Array, kernel, offsets_of, readonly, unsigned
 
 
 @dataclass(frozen=True)

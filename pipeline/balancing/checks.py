@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from equipoise.core.errors import InputError, quote
 from equipoise.pipeline.balancing.step import Vector
-from equipoise.pipeline.errors import InputError, quote
 
 # Dense or SciPy sparse. SciPy ships no types that could say so.
 Table: TypeAlias = Any

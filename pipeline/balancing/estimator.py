@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
+from equipoise.core.errors import InputError, quote
 from equipoise.pipeline.balancing import checks
 from equipoise.pipeline.balancing.cells import Cells, X, Y
 from equipoise.pipeline.balancing.raking import balance
 from equipoise.pipeline.balancing.step import Vector, scaling
-from equipoise.pipeline.errors import InputError, quote
 
 log = logging.getLogger("equipoise")
 

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from equipoise.core.errors import InputError, quote
 from equipoise.pipeline.balancing import checks
 from equipoise.pipeline.balancing.checks import Codes, Table
 from equipoise.pipeline.balancing.step import Vector, scaling, total_variation
-from equipoise.pipeline.errors import InputError, quote
 
 # Targets that cannot be met drive the scalings apart without bound. Beyond this factor they are
 # multiplied into the table, whose entries stay below 1.

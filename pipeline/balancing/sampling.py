@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from equipoise.core.compiled import Array
 from equipoise.pipeline.balancing.step import Vector
-from equipoise.pipeline.compiled import Array
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from equipoise.core.errors import InputError
 from equipoise.pipeline.balancing.step import Vector
-from equipoise.pipeline.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """The variance that is left after balancing."""
 
+from equipoise.core.errors import InputError
 from equipoise.pipeline.balancing import checks
 from equipoise.pipeline.balancing.cells import Cells
 from equipoise.pipeline.balancing.checks import Table
-from equipoise.pipeline.errors import InputError
 
 
 def asymptotic_variance(joint: Table, h: Table, k: int | None = None) -> float:

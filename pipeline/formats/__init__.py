@@ -1,1 +1,1 @@
-"""Reading pools and keyword lists, and writing shards, on any file system."""
+"""Reading pools and keyword lists, and writing shards."""

@@ -5,10 +5,10 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from equipoise.core.compiled import Array, one_array, string_buffers
+from equipoise.core.errors import InputError, quote
 from equipoise.pipeline import limits
-from equipoise.pipeline.compiled import Array, one_array, string_buffers
-from equipoise.pipeline.errors import InputError, quote
-from equipoise.pipeline.formats import where
+from equipoise.pipeline.formats.fields import where
 from equipoise.pipeline.formats.piece import Notes, Piece, ReadOptions, Samples
 from equipoise.pipeline.reasons import Reason
 
@@ -29,7 +29,7 @@ def read_pairs(piece: Piece, options: ReadOptions, notes: Notes, *, lacks_images
     for key in pairs["key"].filter(too_long).to_pylist():
         limit = limits.show(limits.CAPTION_BYTES)
         problem = f"sample {quote(key)}: its caption is over the limit of {limit}"
-        notes.damage(piece.file.url, f"{piece.file.url}, {problem}.")
+        notes.damaged_sample(piece.file.url, f"{piece.file.url}, {problem}.")
     if too_long.any():
         reasons[too_long] = Reason.DAMAGED
         captions = pc.if_else(too_long, None, captions)

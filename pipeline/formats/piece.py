@@ -8,10 +8,10 @@ from typing import IO, Any, Protocol, TypeAlias
 
 import pyarrow as pa
 
-from equipoise.pipeline.compiled import Array
-from equipoise.pipeline.errors import DamagedFileError, InputError
-from equipoise.pipeline.formats import storage
-from equipoise.pipeline.formats.storage import FileInfo
+from equipoise.core.compiled import Array
+from equipoise.core.errors import DamagedFileError, InputError
+from equipoise.core.files import storage
+from equipoise.core.files.storage import FileInfo
 
 # The most that one task should take on. A piece's cost is its largest share of any of these.
 TASK_BYTES = 512 << 20
@@ -72,6 +72,10 @@ class Notes:
             problems.append(problem)
         elif len(problems) == _LOSSES_NAMED_PER_FILE:
             problems.append(f"{source}: more damage follows; see `damaged` in report/samples.")
+
+    def damaged_sample(self, source: str, problem: str) -> None:
+        """Damage that ends with one sample, which its reader marks and so can count."""
+        self.damage(source, problem)
 
     def merge(self, stored: dict[str, Any]) -> None:
         """Add another task's notes, as `as_json` gave them."""

@@ -3,12 +3,13 @@
 from dataclasses import asdict, fields, is_dataclass
 from typing import Any
 
-from equipoise.pipeline.formats import content, text
+from equipoise.core.files import text
+from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline.formats.archives.folder import FolderPiece
 from equipoise.pipeline.formats.archives.tar import TarPiece, tar_pieces
-from equipoise.pipeline.formats.discovery import TAR
 from equipoise.pipeline.formats.piece import Notes, Piece, ReadOptions, damaged
-from equipoise.pipeline.formats.storage import FileInfo
+from equipoise.pipeline.formats.sources import content
+from equipoise.pipeline.formats.sources.discovery import TAR
 from equipoise.pipeline.formats.tables import parquet
 from equipoise.pipeline.formats.tables.delimited import DelimitedPiece, delimited_pieces
 from equipoise.pipeline.formats.tables.jsonl import JsonLinesPiece, jsonl_pieces

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import regex
 
-from equipoise.pipeline.compiled import Array, offsets_of, readonly
+from equipoise.core.compiled import Array, offsets_of, readonly
 
 WORDS, METACLIP, SUBSTRING = range(3)
 RULES = {"words": WORDS, "metaclip": METACLIP, "substring": SUBSTRING}

@@ -8,9 +8,9 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from equipoise.core.compiled import Array, one_array, readonly, string_buffers
+from equipoise.core.errors import InputError, quote
 from equipoise.pipeline import limits
-from equipoise.pipeline.compiled import Array, one_array, readonly, string_buffers
-from equipoise.pipeline.errors import InputError, quote
 from equipoise.pipeline.matching import trie
 from equipoise.pipeline.matching.alphabet import RULES, Alphabet, alphabet, changed_by_nfc
 from equipoise.pipeline.matching.search import search

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from equipoise.pipeline.compiled import Array, inlined, inner, kernel, unsigned
+from equipoise.core.compiled import Array, inlined, inner, kernel, unsigned
 from equipoise.pipeline.matching.alphabet import Alphabet
 from equipoise.pipeline.matching.tokens import Batch, tokenise
 from equipoise.pipeline.matching.trie import (

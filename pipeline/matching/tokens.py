@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from equipoise.pipeline.compiled import Array, inlined, inner, kernel, unsigned
+from equipoise.core.compiled import Array, inlined, inner, kernel, unsigned
 from equipoise.pipeline.matching.alphabet import (
     CODE_POINTS,
     JOINS,

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from equipoise.pipeline.compiled import Array, inlined, inner, kernel, unsigned
+from equipoise.core.compiled import Array, inlined, inner, kernel, unsigned
 from equipoise.pipeline.matching.alphabet import Alphabet
 from equipoise.pipeline.matching.tokens import Batch, eight_bytes, tokenise
 
@@ -37,7 +37,7 @@ class Trie(NamedTuple):
     words: Array
     spellings: Array
     edges: Array
-    # Keywords with the same tokens, such as `Dog` and `dog` when case is ignored, form a chain.
+    # Keywords with the same tokens, such as `Dog` and `dog` when case is ignored, form a list.
     twins: Array
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from equipoise.pipeline.compiled import Array
-from equipoise.pipeline.report.plotting import Axes, Figure, rc_context, ticker
+from equipoise.core.compiled import Array
+from equipoise.core.plotting import Axes, Figure, rc_context, ticker
 
 POOL, TARGET, OUTPUT, MUTED = "#e08214", "#2166ac", "#1b7837", "#8c8c8c"
 STYLE: dict[Any, Any] = {

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-from equipoise.pipeline.config import EngineOptions, Method, rounds_option
-from equipoise.pipeline.options import option
+from equipoise.core.execution.options import EngineOptions
+from equipoise.core.options import option
+from equipoise.pipeline.config import Method, rounds_option
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from equipoise.pipeline.compiled import Array
-from equipoise.pipeline.formats import images, storage
+from equipoise.core.compiled import Array
+from equipoise.core.execution.engine import Engine
+from equipoise.core.files import storage
+from equipoise.core.output.stage import Stage, random_stream
+from equipoise.pipeline.formats.fields import images
 from equipoise.pipeline.formats.piece import ReadOptions
 from equipoise.pipeline.reasons import Reason
-from equipoise.pipeline.runtime.engine import Engine
 from equipoise.pipeline.stages.joint import Blocks
-from equipoise.pipeline.stages.parcels import locate_members
 from equipoise.pipeline.stages.plan import Partition, Plan
 from equipoise.pipeline.stages.sample import Drawn, read_draw
 from equipoise.pipeline.stages.scan import Scan
-from equipoise.pipeline.stages.stage import Stage, random_stream
+from equipoise.pipeline.stages.shuffle import locate_members
 
 _KEYWORDS_SHOWN = 12
 # Added to both sides of a ratio, so that a rare keyword's luck in the draw does not top the list.

@@ -6,8 +6,8 @@ from typing import Any
 
 import polars as pl
 
+from equipoise.core.errors import InputError, quote
 from equipoise.pipeline.balancing.matrix_free import Leading
-from equipoise.pipeline.errors import InputError, quote
 from equipoise.pipeline.reasons import MEANINGS
 from equipoise.pipeline.run import Run
 

@@ -10,8 +10,8 @@ import jinja2
 import orjson
 import polars as pl
 
+from equipoise.core.options import declarations
 from equipoise.pipeline.config import CurateConfig
-from equipoise.pipeline.options import declarations
 from equipoise.pipeline.reasons import MEANINGS
 from equipoise.pipeline.report.examples import Picture
 

@@ -5,17 +5,17 @@ from typing import Any
 
 import polars as pl
 
+from equipoise.core.execution.engine import Engine
+from equipoise.core.files import arrow, storage
+from equipoise.core.files.text import storable
 from equipoise.pipeline import layout
 from equipoise.pipeline.config import CurateConfig
-from equipoise.pipeline.formats import arrow, storage
 from equipoise.pipeline.formats.piece import Notes
-from equipoise.pipeline.formats.text import storable
-from equipoise.pipeline.inputs import Inputs
 from equipoise.pipeline.report import examples
 from equipoise.pipeline.report.page import render_page
 from equipoise.pipeline.report.summary import keyword_table, summarise
-from equipoise.pipeline.runtime.engine import Engine
 from equipoise.pipeline.stages.balance import Balanced
+from equipoise.pipeline.stages.inputs import Inputs
 from equipoise.pipeline.stages.joint import Blocks
 from equipoise.pipeline.stages.plan import Plan
 from equipoise.pipeline.stages.sample import Drawn
@@ -34,7 +34,7 @@ def publish_report(
     notes: Notes,
 ) -> dict[str, Any]:
     """Returns the summary for `run.json`."""
-    run = drawn.stage.run
+    run = drawn.stage.out
     summary = summarise(config, inputs, balanced, drawn, notes)
     keywords = keyword_table(inputs.keywords, balanced, drawn)
     rounds = pl.DataFrame(
@@ -53,7 +53,7 @@ def publish_report(
         (layout.ROUNDS, rounds),
         (layout.LOSSES, losses),
     ):
-        arrow.write_parquet(f"{run}/{name}", table.to_arrow())
+        arrow.write_parquet(f"{run}/{name}", table)
 
     changed = examples.most_changed(engine, keywords, scan, blocks)
     pictures = examples.pictures(engine, plan, scan, drawn, config.seed)

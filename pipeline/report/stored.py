@@ -5,18 +5,18 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from equipoise.core.compiled import offsets_of
+from equipoise.core.errors import InputError
+from equipoise.core.execution.options import EngineOptions
+from equipoise.core.execution.start import start_engine
+from equipoise.core.files import storage
+from equipoise.core.output.stage import Stage
 from equipoise.pipeline.balancing.block import Block
 from equipoise.pipeline.balancing.matrix_free import Columns, Leading, leading_singular_values
 from equipoise.pipeline.balancing.methods import Census
 from equipoise.pipeline.balancing.step import scaling
-from equipoise.pipeline.compiled import offsets_of
-from equipoise.pipeline.config import EngineOptions
-from equipoise.pipeline.errors import InputError
-from equipoise.pipeline.formats import storage
 from equipoise.pipeline.run import Run
-from equipoise.pipeline.runtime.engine import start_engine
 from equipoise.pipeline.stages.joint import Blocks, StoredJoint
-from equipoise.pipeline.stages.stage import Stage
 
 
 @contextmanager

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from equipoise.core.errors import quote
 from equipoise.pipeline.balancing.step import total_variation
 from equipoise.pipeline.config import CurateConfig, default_rounds
-from equipoise.pipeline.errors import quote
 from equipoise.pipeline.formats.piece import Notes
-from equipoise.pipeline.inputs import Inputs
 from equipoise.pipeline.stages.balance import Balanced
+from equipoise.pipeline.stages.inputs import Inputs
 from equipoise.pipeline.stages.sample import Drawn
 
 _WARNINGS_KEPT = 20

@@ -6,15 +6,15 @@ from itertools import product
 import numpy as np
 import polars as pl
 
+from equipoise.core.files import arrow, storage
+from equipoise.core.plotting import Figure, rc_context, ticker
 from equipoise.pipeline.balancing.block import Block
 from equipoise.pipeline.balancing.methods import Census, Joint, solve
 from equipoise.pipeline.balancing.target import Aim
 from equipoise.pipeline.balancing.weights import Weights
 from equipoise.pipeline.config import default_rounds
-from equipoise.pipeline.formats import arrow, storage
 from equipoise.pipeline.report.charts import POOL, STYLE, plain_log_ticks
 from equipoise.pipeline.report.config import SweepConfig
-from equipoise.pipeline.report.plotting import Figure, rc_context, ticker
 from equipoise.pipeline.report.stored import stored_joint
 from equipoise.pipeline.run import open_run
 
@@ -43,7 +43,7 @@ def sweep(config: SweepConfig) -> Sweep:
         )
     folder = storage.absolute(config.out or f"{run.path}/sweep")
     done = Sweep(table, f"{folder}/sweep.parquet", f"{folder}/sweep.png")
-    arrow.write_parquet(done.table_url, table.to_arrow())
+    arrow.write_parquet(done.table_url, table)
     with rc_context(STYLE), storage.atomic_writer(done.plot_url) as file:
         _plot(table).savefig(file, format="png", dpi=110)
     return done

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from equipoise.core.errors import InputError
+from equipoise.core.execution.engine import Engine
+from equipoise.core.files import arrow
+from equipoise.core.output.stage import Stage
 from equipoise.pipeline.balancing import methods
 from equipoise.pipeline.balancing.methods import Census, Solution
 from equipoise.pipeline.balancing.step import Vector
 from equipoise.pipeline.balancing.target import Aim
 from equipoise.pipeline.balancing.weights import Weights
 from equipoise.pipeline.config import DEFAULT_TAIL_SHARE, CurateConfig, default_rounds
-from equipoise.pipeline.errors import InputError
-from equipoise.pipeline.formats import arrow
-from equipoise.pipeline.runtime.engine import Engine
 from equipoise.pipeline.stages.joint import Blocks, ResumableJoint
-from equipoise.pipeline.stages.stage import Stage
 
 
 @dataclass(frozen=True)

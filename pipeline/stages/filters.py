@@ -7,15 +7,15 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from equipoise.pipeline.compiled import Array, kernel, one_array, string_buffers
-from equipoise.pipeline.errors import InputError
-from equipoise.pipeline.formats import arrow, sections, storage
+from equipoise.core.compiled import Array, kernel, one_array, string_buffers
+from equipoise.core.errors import InputError
+from equipoise.core.execution.engine import Engine
+from equipoise.core.files import arrow, sections, storage
+from equipoise.core.output.stage import Stage
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
 from equipoise.pipeline.reasons import Reason
-from equipoise.pipeline.runtime.engine import Engine
 from equipoise.pipeline.stages.plan import Partition, Plan
 from equipoise.pipeline.stages.scan import Scan, read_partition
-from equipoise.pipeline.stages.stage import Stage
 
 _PAIRS_PER_BUCKET = 2_000_000
 _IDENTITY = {"caption": ["caption"], "image": ["image_hash"], "pair": ["image_hash", "caption"]}

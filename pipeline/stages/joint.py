@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from equipoise.core.compiled import Array, one_array
+from equipoise.core.execution.engine import Engine, Sums
+from equipoise.core.files import arrow, storage
+from equipoise.core.output.stage import Stage
 from equipoise.pipeline.balancing.block import Block, stacked
-from equipoise.pipeline.compiled import Array, one_array
-from equipoise.pipeline.formats import arrow, storage
 from equipoise.pipeline.formats.piece import TASK_ROWS
-from equipoise.pipeline.runtime.engine import Engine, Sums
 from equipoise.pipeline.stages.plan import LEAST_TASKS, consecutive_runs
-from equipoise.pipeline.stages.stage import Stage
 
 _LEAST_ROWS = 1 << 16
 _MOST_BLOCKS = 128

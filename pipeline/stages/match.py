@@ -4,15 +4,15 @@ import numpy as np
 import polars as pl
 import pyarrow.compute as pc
 
+from equipoise.core.errors import InputError
+from equipoise.core.execution.engine import Engine
+from equipoise.core.output.stage import Stage
 from equipoise.pipeline.balancing.block import Block
-from equipoise.pipeline.errors import InputError
 from equipoise.pipeline.matching.index import KeywordIndex, match_rows
 from equipoise.pipeline.reasons import Reason, count_reasons, describe_counts
-from equipoise.pipeline.runtime.engine import Engine
 from equipoise.pipeline.stages.filters import Filters
 from equipoise.pipeline.stages.joint import Blocks
 from equipoise.pipeline.stages.scan import Scan
-from equipoise.pipeline.stages.stage import Stage
 
 
 def match_pool(

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-from equipoise.pipeline.errors import DamagedFileError
+from equipoise.core.errors import DamagedFileError
+from equipoise.core.execution.engine import Engine
+from equipoise.core.files.storage import FileInfo
+from equipoise.core.output.stage import Stage
 from equipoise.pipeline.formats.archives.folder import folder_pieces
 from equipoise.pipeline.formats.archives.tar import is_huge, tar_pieces
-from equipoise.pipeline.formats.discovery import TAR, Pool
 from equipoise.pipeline.formats.piece import (
     GRAIN,
     TASK_FILES,
@@ -18,9 +20,7 @@ from equipoise.pipeline.formats.piece import (
     noticing_change,
 )
 from equipoise.pipeline.formats.readers import cut_into_pieces, piece_from_json, piece_to_json
-from equipoise.pipeline.formats.storage import FileInfo
-from equipoise.pipeline.runtime.engine import Engine
-from equipoise.pipeline.stages.stage import Stage
+from equipoise.pipeline.formats.sources.discovery import TAR, Pool
 
 Partition = list[Piece]
 
@@ -41,7 +41,7 @@ class Plan:
 def plan_pool(engine: Engine, stage: Stage, pool: Pool, options: ReadOptions, notes: Notes) -> Plan:
     pieces: list[Piece] = []
     unknown = []
-    for source in pool.sources():
+    for source in pool.sources:
         if source.url in pool.folders:
             pieces += folder_pieces(source, pool.folders[source.url])
         elif TAR.search(source.url) and not is_huge(source):

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from equipoise.core.compiled import Array
+from equipoise.core.errors import InputError
+from equipoise.core.execution.engine import Engine
+from equipoise.core.files import arrow
+from equipoise.core.output.stage import Stage, random_stream
 from equipoise.pipeline.balancing import sampling
 from equipoise.pipeline.balancing.sampling import Quota
-from equipoise.pipeline.compiled import Array
 from equipoise.pipeline.config import CurateConfig
-from equipoise.pipeline.errors import InputError
-from equipoise.pipeline.formats import arrow
 from equipoise.pipeline.reasons import Reason, by_label, count_reasons
-from equipoise.pipeline.runtime.engine import Engine
 from equipoise.pipeline.stages.balance import Balanced, read_weights, size_sets_threshold
 from equipoise.pipeline.stages.joint import Blocks
-from equipoise.pipeline.stages.stage import Stage, random_stream
 
 
 @dataclass(frozen=True)

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from equipoise.pipeline.compiled import Array, offsets_of
-from equipoise.pipeline.errors import DamagedFileError, InputError, quote
-from equipoise.pipeline.formats import arrow, storage, where
+from equipoise.core.compiled import Array, offsets_of
+from equipoise.core.errors import DamagedFileError, InputError, quote
+from equipoise.core.execution.engine import Engine
+from equipoise.core.files import arrow, storage
+from equipoise.core.output.stage import Stage
+from equipoise.pipeline.formats.fields import where
 from equipoise.pipeline.formats.pairs import read_pairs
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
 from equipoise.pipeline.formats.tables.columns import list_names
 from equipoise.pipeline.reasons import Reason, count_reasons, describe_counts
-from equipoise.pipeline.runtime.engine import Engine
 from equipoise.pipeline.stages.plan import Partition, Plan
-from equipoise.pipeline.stages.stage import Stage
 
 # Every partition has these columns; formats add their own.
 _NO_PAIRS = pa.schema(

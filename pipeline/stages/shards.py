@@ -1,4 +1,4 @@
-"""The second half of the shuffle: each shard collects its parcels, and moves their bytes."""
+"""The reduce side of the shuffle: each shard collects its copies, and moves their bytes."""
 
 import os
 from contextlib import ExitStack
@@ -8,64 +8,66 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from equipoise.pipeline.balancing.dealing import Deal, spread_apart
-from equipoise.pipeline.compiled import Array, offsets_of, one_array, string_buffers
-from equipoise.pipeline.errors import InputError, JobError
-from equipoise.pipeline.formats import sections, storage
+from equipoise.core.compiled import Array, offsets_of, one_array, string_buffers
+from equipoise.core.errors import InputError, JobError
+from equipoise.core.execution.engine import Engine
+from equipoise.core.files import sections, storage
+from equipoise.core.files.storage import FileInfo
+from equipoise.core.output.stage import Stage, random_stream
+from equipoise.pipeline.balancing.shuffling import Shuffle, spread_apart
 from equipoise.pipeline.formats.archives import writer
 from equipoise.pipeline.formats.piece import noticing_change, with_offsets
-from equipoise.pipeline.formats.storage import FileInfo
 from equipoise.pipeline.layout import SIZES, shard_file
-from equipoise.pipeline.runtime.engine import Engine
-from equipoise.pipeline.stages.parcels import pack_parcels
 from equipoise.pipeline.stages.plan import Plan
 from equipoise.pipeline.stages.sample import Drawn
 from equipoise.pipeline.stages.scan import Scan
-from equipoise.pipeline.stages.stage import Stage, random_stream
+from equipoise.pipeline.stages.shuffle import write_map_output
 
 MAX_SHARDS = 1_000_000
 # Below the smallest usual limit on open files, which is 256.
 _OPEN_FILES = 200
 
 
-def deal_copies(drawn: Drawn, shard_size: int, seed: int) -> Deal:
+def plan_shuffle(drawn: Drawn, shard_size: int, seed: int) -> Shuffle:
     if drawn.copies.sum() > MAX_SHARDS * shard_size:
         raise InputError(
             f"That would be over {MAX_SHARDS:,} shards. Raise --shard-size or lower --size."
         )
-    return Deal.of(drawn.copies, shard_size, random_stream(seed, "shards"))
+    return Shuffle.of(drawn.copies, shard_size, random_stream(seed, "shards"))
 
 
 def write_shards(
-    engine: Engine, stage: Stage, plan: Plan, scan: Scan, drawn: Drawn, deal: Deal, seed: int
+    engine: Engine, stage: Stage, plan: Plan, scan: Scan, drawn: Drawn, shuffle: Shuffle, seed: int
 ) -> None:
     """Writes those that are not there yet."""
-    present = {file.url for file in storage.walk(f"{stage.run}/shards")}
-    urls = [f"{stage.run}/{shard_file(number)}" for number in deal.shard_numbers]
+    present = {file.url for file in storage.walk(f"{stage.out}/shards")}
+    urls = [f"{stage.out}/{shard_file(number)}" for number in shuffle.shard_numbers]
     is_missing = np.array([url not in present for url in urls])
     feeding = [
         (number, partition)
         for number, partition in enumerate(plan.partitions)
-        if drawn.copies[number] and is_missing[deal.hands_of(number)].any()
+        if drawn.copies[number] and is_missing[shuffle.reducers_of(number)].any()
     ]
-    engine.map("shuffle", pack_parcels, feeding, stage, scan, drawn.stage, deal, plan.options, seed)
-    engine.map("write", _write_shard, np.flatnonzero(is_missing).tolist(), stage, deal, seed)
+    engine.map(
+        "shuffle", write_map_output, feeding, stage, scan, drawn.stage, shuffle, plan.options, seed
+    )
+    engine.map("write", _write_shard, np.flatnonzero(is_missing).tolist(), stage, shuffle, seed)
     names = (os.path.basename(shard_file(number)) for number in range(len(urls)))
     storage.write_json(
-        f"{stage.run}/{SIZES}", dict(zip(names, deal.shard_sizes.tolist(), strict=True))
+        f"{stage.out}/{SIZES}", dict(zip(names, shuffle.shard_sizes.tolist(), strict=True))
     )
     storage.remove_tree(stage.folder)
 
 
-def _write_shard(hand: int, stage: Stage, deal: Deal, seed: int) -> None:
-    url = f"{stage.run}/{shard_file(deal.shard_numbers[hand])}"
+def _write_shard(reducer: int, stage: Stage, shuffle: Shuffle, seed: int) -> None:
+    url = f"{stage.out}/{shard_file(shuffle.shard_numbers[reducer])}"
     with storage.scratch_file() as scratch, storage.atomic_writer(url) as out:
-        parcels = [
-            _collect(stage, deal, partition, hand, scratch)
-            for partition in deal.partitions_of(hand)
+        collected = [
+            _collect(stage, shuffle, partition, reducer, scratch)
+            for partition in shuffle.partitions_of(reducer)
         ]
-        copies = pa.concat_tables(filter(None, parcels))
-        rng = random_stream(seed, "order", hand)
+        copies = pa.concat_tables(filter(None, collected))
+        rng = random_stream(seed, "order", reducer)
         copies = copies.take(
             spread_apart(copies["image"].to_numpy(), copies["turn"].to_numpy(), rng)
         )
@@ -76,13 +78,15 @@ def _write_shard(hand: int, stage: Stage, deal: Deal, seed: int) -> None:
 
 
 def _collect(
-    stage: Stage, deal: Deal, partition: int, hand: int, scratch: IO[bytes]
+    stage: Stage, shuffle: Shuffle, partition: int, reducer: int, scratch: IO[bytes]
 ) -> pa.Table | None:
-    """The parcel's table, with its payload appended to `scratch`."""
-    if not len(deal.dealt(partition, hand)):
+    """The partition's table for this reducer, with its payload appended to `scratch`."""
+    if not len(shuffle.places(partition, reducer)):
         return None
-    url = stage.part(partition, "parcels")
-    start, payload, end = sections.section_bounds(url, 2 * deal.hands_of(partition).index(hand), 2)
+    url = stage.part(partition, "shuffle")
+    start, payload, end = sections.section_bounds(
+        url, 2 * shuffle.reducers_of(partition).index(reducer), 2
+    )
     table = sections.section_table(storage.read_bytes(url, start, payload))
     if table is None or not table["url"].null_count:
         return table

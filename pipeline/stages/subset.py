@@ -7,15 +7,15 @@ from typing import IO
 import numpy as np
 import polars as pl
 
-from equipoise.pipeline.compiled import Array, one_array, string_buffers
-from equipoise.pipeline.formats import storage
+from equipoise.core.compiled import Array, one_array, string_buffers
+from equipoise.core.execution.engine import Engine
+from equipoise.core.files import storage
+from equipoise.core.output.stage import Stage
 from equipoise.pipeline.formats.piece import Notes
-from equipoise.pipeline.formats.ranges import runs_within
+from equipoise.pipeline.formats.sources.ranges import runs_within
 from equipoise.pipeline.layout import SUBSET
-from equipoise.pipeline.runtime.engine import Engine
 from equipoise.pipeline.stages.sample import Drawn, read_draw
 from equipoise.pipeline.stages.scan import Scan
-from equipoise.pipeline.stages.stage import Stage
 
 _UID = np.dtype("u8,u8")
 # A sorted run is rows of the uid's two halves and its copies.
@@ -34,7 +34,7 @@ def write_subset(engine: Engine, drawn: Drawn, scan: Scan, notes: Notes) -> bool
     if sum(with_uid) < total:
         return False
     runs = [stage.part(number, "uids") for number, copies in enumerate(with_uid) if copies]
-    url = f"{stage.run}/{SUBSET}"
+    url = f"{stage.out}/{SUBSET}"
     stage.commit_each(engine, "subset", _merge, [runs], url, total, writes=lambda _: [url])
     return True
 

@@ -1,6 +1,7 @@
 """`curate`, `inspect` and `sweep` as a user types them."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import polars as pl
 import pytest
 from PIL import Image
 
+from equipoise.cli.command import COMMANDS, action
 from equipoise.pipeline import open_run
 from support import pools
 from support.commands import run_apart
@@ -155,3 +157,10 @@ def test_sweep_predicts_what_curate_gives_without_the_pool(cli, run):
     assert pl.read_parquet(Path(run.path, "sweep/sweep.parquet")).to_dicts() == rows
     with Image.open(Path(run.path, "sweep/sweep.png")) as plot:
         assert len(plot.convert("RGB").getcolors(1 << 20)) > 50
+
+
+@pytest.mark.parametrize("command", [[], *([name] for name in COMMANDS)], ids=str)
+def test_help_has_whole_summaries_and_no_python_types(cli, command):
+    shown = " ".join(cli(*command, "--help").out.split())
+    assert not re.search(r"<(list|str|int|float)", shown)
+    assert all(action(name).__doc__ in shown for name in command or COMMANDS)

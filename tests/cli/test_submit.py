@@ -13,8 +13,8 @@ import pytest
 from ray._private.authentication_test_utils import reset_auth_token_state
 
 from equipoise.cli.arguments import parse, spell
-from equipoise.pipeline.formats import storage
-from equipoise.pipeline.runtime.job_server import JobServer
+from equipoise.core.files import storage
+from equipoise.core.jobs.server import JobServer
 from support.commands import run_apart
 from support.job_cluster import BIN, job_cluster
 from support.s3 import free_port
@@ -111,9 +111,9 @@ def test_credentials_are_not_sent_unasked_and_the_jobs_status_comes_back(client,
 
 def test_the_clients_copy_wins_over_the_nodes_on_driver_and_workers(client, tmp_path):
     installed = tmp_path / "site-packages" / "equipoise"
-    for package in ("cli", "eval", "pipeline", "training"):
+    for package in ("cli", "core", "eval", "pipeline", "training"):
         shutil.copytree(ROOT / package, installed / package)
-    (installed / "eval" / "simulation.py").write_text(
+    (installed / "eval/simulation/job.py").write_text(
         "import sys, ray\n"
         "def status():\n"
         "    return 7\n"

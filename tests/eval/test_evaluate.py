@@ -10,12 +10,12 @@ import torch
 from clip_benchmark.metrics import zeroshot_classification, zeroshot_retrieval
 from sklearn.metrics import balanced_accuracy_score, top_k_accuracy_score
 
+from equipoise.core.files import storage
 from equipoise.eval import EvalConfig, encoded, evaluate
 from equipoise.eval.config import PAPER_SUITE
 from equipoise.eval.datasets import open_dataset
 from equipoise.eval.metrics import classification_metrics
 from equipoise.pipeline import InputError
-from equipoise.pipeline.formats import storage
 from equipoise.training import load_model
 from equipoise.training.retrieval import rank
 from support.benchmarks import their_loader

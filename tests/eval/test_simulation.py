@@ -6,8 +6,8 @@ import polars as pl
 import pytest
 from PIL import Image
 
-from equipoise.eval.simulation import dependent_joint, simulate
-from equipoise.eval.simulation_config import SimulateConfig
+from equipoise.eval.simulation.config import SimulateConfig
+from equipoise.eval.simulation.job import dependent_joint, simulate
 from equipoise.pipeline.balancing import asymptotic_variance, spectrum
 
 TINY = ["--seeds", 5, "--dependence", "0,1", "--misspecification", "0"]

@@ -8,9 +8,9 @@ from unittest.mock import Mock
 import fsspec
 import pytest
 
+from equipoise.core.files import remote, storage
+from equipoise.core.output import lock
 from equipoise.pipeline import InputError, JobError
-from equipoise.pipeline.formats import remote, storage
-from equipoise.pipeline.runtime import lock
 from support import pools
 from support.pools import column, curate_in, digests, write
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from equipoise.core.output.lock import exclusive
 from equipoise.pipeline import CurateConfig, InputError, JobError, curate, curation, open_run
-from equipoise.pipeline.runtime.lock import exclusive
 from support import pools
 from support.pools import digests, write
 

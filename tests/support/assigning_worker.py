@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from equipoise.pipeline.errors import InputError
+from equipoise.core.errors import InputError
 from equipoise.training.assignments import balanced_assignments, swapped_prediction_loss
 
 folder, rank = Path(sys.argv[1]), int(sys.argv[2])

@@ -10,9 +10,9 @@ import polars as pl
 import torch
 from PIL import Image, ImageDraw
 
+from equipoise.core.files.arrow import write_parquet
 from equipoise.training import open_features
 from equipoise.training.features import FEATURES, part_stem
-from equipoise.training.tables import write_table
 from equipoise.training.tensors import write_tensors
 
 COLOURS = ["red", "green", "blue", "yellow", "cyan", "magenta"]
@@ -89,7 +89,7 @@ def write_features(folder, part_sizes, captions_per_image=1):
     for part, rows in enumerate(torch.arange(total).split(list(part_sizes))):
         stem = part_stem(str(folder), part)
         write_tensors(f"{stem}.safetensors", {"image": images[rows], "text": texts[rows]})
-        write_table(f"{stem}.parquet", pl.DataFrame({"image_id": ids[rows].numpy()}))
+        write_parquet(f"{stem}.parquet", pl.DataFrame({"image_id": ids[rows].numpy()}))
     encoder = {"spec": "builtin:none", "fingerprint": "0"}
     manifest = {
         "digest": f"{part_sizes} {captions_per_image}",

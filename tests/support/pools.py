@@ -9,8 +9,8 @@ from pathlib import Path
 
 from PIL import Image
 
+from equipoise.core.files import storage
 from equipoise.pipeline import CurateConfig, curate
-from equipoise.pipeline.formats import storage
 
 WORDS = ["dog", "cat", "bird", "fish", "horse", "tree", "boat", "hot dog", "okapi", "zither"]
 

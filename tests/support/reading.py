@@ -2,13 +2,13 @@
 
 import tempfile
 
-from equipoise.pipeline.formats.discovery import discover
+from equipoise.core.execution.engine import InlineEngine
+from equipoise.core.output.stage import Stage
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
+from equipoise.pipeline.formats.sources.discovery import discover
 from equipoise.pipeline.reasons import Reason
-from equipoise.pipeline.runtime.engine import InlineEngine
 from equipoise.pipeline.stages.plan import plan_pool
 from equipoise.pipeline.stages.scan import read_partition
-from equipoise.pipeline.stages.stage import Stage
 
 
 class Reading:

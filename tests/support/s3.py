@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest.mock import patch
 
-from equipoise.pipeline.formats import remote
+from equipoise.core.files import remote
 
 
 @dataclass

@@ -7,8 +7,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from equipoise.core.errors import InputError
 from equipoise.pipeline.balancing import balance
-from equipoise.pipeline.errors import InputError
 from equipoise.training.assignments import balanced_assignments, swapped_prediction_loss
 
 VIEWS = torch.rand(2, 24, 4, generator=torch.Generator().manual_seed(0))

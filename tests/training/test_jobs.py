@@ -16,15 +16,15 @@ import pytest
 import torch
 from PIL import Image
 
+from equipoise.core.execution.session import ray_session
+from equipoise.core.files import storage
+from equipoise.core.files.arrow import read_parquet
 from equipoise.pipeline import InputError
-from equipoise.pipeline.formats import storage
-from equipoise.pipeline.runtime.session import ray_session
 from equipoise.training import EmbedConfig, TrainConfig, embed, load_model, open_features, train
 from equipoise.training.embedding.encoding import encode_images, encode_texts
 from equipoise.training.encoders.loading import load_encoder
 from equipoise.training.fitting.batches import Pairs, Selection
 from equipoise.training.fitting.loop import Loop
-from equipoise.training.tables import read_table
 from equipoise.training.tensors import read_tensors
 from support.commands import argv
 from support.pairs import (
@@ -78,7 +78,7 @@ def alone(features, config):
 
 
 def assert_same_training(out, losses, heads):
-    metrics = read_table(f"{out}/metrics.parquet")
+    metrics = read_parquet(f"{out}/metrics.parquet")
     assert metrics["step"].to_list() == list(range(1, len(losses) + 1))
     np.testing.assert_allclose(metrics["loss"], losses, rtol=1e-3)
     saved = read_tensors(f"{out}/model.safetensors")
@@ -195,10 +195,10 @@ class TestOnACluster:
         assert killed.result() == (2, False, {"127.0.0.1"})
         assert_same_training(model.url, *alone(features, config))
 
-        metrics = read_table(f"{model.url}/metrics.parquet")
+        metrics = read_parquet(f"{model.url}/metrics.parquet")
         assert metrics["image_first_image_imbalance"].max() < 1e-5
         assert metrics["image_first_text_imbalance"].min() > 1e-5
-        marginals = read_table(f"{model.url}/marginals.parquet").filter(step=150, first="image")
+        marginals = read_parquet(f"{model.url}/marginals.parquet").filter(step=150, first="image")
         spread = marginals.filter(side="text")["shares"].list.std().to_list()
         assert spread[2] < 1e-6 < spread[3] < spread[1]
 
@@ -217,7 +217,7 @@ class TestOnACluster:
         features = open_features(f"{bucket}/model/features")
         losses, _ = alone(features, replace(config, learning_rate=3e-3))
         np.testing.assert_allclose(
-            read_table(f"{bucket}/model/metrics.parquet")["loss"], losses, 1e-3
+            read_parquet(f"{bucket}/model/metrics.parquet")["loss"], losses, 1e-3
         )
 
         model, transform, tokenizer = load_model(f"{bucket}/model")

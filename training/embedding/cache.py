@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from equipoise.pipeline.errors import JobError
-from equipoise.pipeline.formats import storage
-from equipoise.pipeline.runtime.session import is_embedded
+from equipoise.core.errors import JobError
+from equipoise.core.execution.session import is_embedded
+from equipoise.core.files import storage
 
 Digests = NDArray[np.bytes_]
 Vectors = NDArray[np.float32]

@@ -10,7 +10,7 @@ import torch
 from PIL import Image, UnidentifiedImageError
 from torch import Tensor
 
-from equipoise.pipeline.errors import InputError
+from equipoise.core.errors import InputError
 from equipoise.training.embedding.cache import Vectors
 from equipoise.training.encoders.encoder import Encoder
 

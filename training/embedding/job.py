@@ -9,22 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from equipoise.pipeline.digest import digest_of
-from equipoise.pipeline.errors import InputError, quote
-from equipoise.pipeline.formats import storage
-from equipoise.pipeline.runtime.progress import log, progress
-from equipoise.pipeline.runtime.reach import check_every_node_reaches
-from equipoise.pipeline.runtime.session import ray_session
+from equipoise.core.digest import digest_of
+from equipoise.core.errors import InputError, quote
+from equipoise.core.execution.start import start_ray
+from equipoise.core.files import storage
+from equipoise.core.progress import log, progress
+from equipoise.pipeline.pools import find_shards
 from equipoise.training.config import EmbedConfig
-from equipoise.training.embedding.actors import Chunk, encode_chunks
+from equipoise.training.embedding.actors import Chunk, Embedder
 from equipoise.training.embedding.cache import VectorCache, cache_folder
 from equipoise.training.embedding.listing import Listing, list_pairs, write_skipped
-from equipoise.training.embedding.parts import MAX_PART_PAIRS, image_ids, write_part
+from equipoise.training.embedding.parts import MAX_PART_PAIRS, Part, image_ids, write_part
 from equipoise.training.encoders.encoder import TOWERS, Tower
 from equipoise.training.encoders.loading import load_encoder
 from equipoise.training.features import FEATURES, Features, open_features, part_stem
-from equipoise.training.machines import plan_crew, run_tasks
-from equipoise.training.shards import find_shards
 
 # The driver finds the distinct images and captions, at about 150 bytes a pair.
 MAX_PAIRS = 50_000_000
@@ -51,15 +49,13 @@ class Embedding:
         }
 
     def run(self) -> Features:
-        with FEATURES.claim(self.out, self.identity, self.config.overwrite):
-            if not FEATURES.is_finished(self.out):
-                with ray_session(self.config.address):
-                    ends = {self.shards[0].url, self.shards[-1].url}
-                    check_every_node_reaches(sorted(ends), self.out)
+        with FEATURES.claim(self.out, self.identity, self.config.overwrite) as folder:
+            if not folder.is_finished:
+                with start_ray(self.config.address) as self.engine:
+                    self.engine.check_reach([self.shards[0].url, self.shards[-1].url], self.out)
                     listings = self._list()
-                    encoded = self._encode(listings)
-                    FEATURES.finish(self.out, self._write(listings, encoded))
-            FEATURES.remove_work(self.out)
+                    folder.finish(self._write(listings, self._encode(listings)))
+            folder.remove_work()
         return open_features(self.out)
 
     def _cache(self, tower: Tower) -> VectorCache:
@@ -67,15 +63,16 @@ class Embedding:
         return VectorCache(root, self.encoders[tower].fingerprint)
 
     def _list(self) -> list[Listing]:
-        calls = (
-            (shard, self.config.caption, f"{self.out}/work/{number:08d}.parquet")
-            for number, shard in enumerate(self.shards)
-        )
+        jobs = [(each, f"{self.out}/work/{n:08d}.parquet") for n, each in enumerate(self.shards)]
         listings, pairs = [], 0
-        for listing in run_tasks("reading shards", list_pairs, calls, len(self.shards)):
-            listings.append(listing)
-            if (pairs := pairs + len(listing)) > MAX_PAIRS:
-                raise InputError(f"One features folder holds at most {MAX_PAIRS:,} pairs.")
+        listed = self.engine.stream(
+            "reading shards", list_pairs, jobs, self.config.caption, total=len(jobs)
+        )
+        with closing(listed):
+            for listing in listed:
+                listings.append(listing)
+                if (pairs := pairs + len(listing)) > MAX_PAIRS:
+                    raise InputError(f"One features folder holds at most {MAX_PAIRS:,} pairs.")
         self._check_skipped(listings)
         return listings
 
@@ -86,14 +83,17 @@ class Embedding:
         broken: dict[bytes, str] = {}
         if not chunks:
             return encoded
-        crew, root = plan_crew(self.config.device, self.config.workers), self._cache("image").root
-        check_every_node_reaches([], root)
+        workers = self.engine.plan_workers(self.config.device, self.config.workers)
+        root = self._cache("image").root
+        self.engine.check_reach([], root)
         total = sum(len(chunk.rows) for chunk in chunks)
-        log.info("encoding %s images and captions on %s", f"{total:,}", crew.device)
+        log.info("encoding %s images and captions on %s", f"{total:,}", workers.device)
         allowed = self.config.max_skipped * sum(len(listing) for listing in listings)
         with (
             progress("encoding", total, "item") as advance,
-            closing(encode_chunks(chunks, self.encoders, root, crew)) as finished,
+            closing(
+                self.engine.on_actors(workers, Embedder, chunks, self.encoders, root, workers)
+            ) as finished,
         ):
             for chunk, failures in finished:
                 encoded[chunk.tower] += len(chunk.rows) - len(failures)
@@ -146,15 +146,16 @@ class Embedding:
             "".join(each.fingerprint for each in self.encoders.values()).encode()
         )
 
-        def call(number: int, listing: Listing, rows: Any) -> tuple[Any, ...]:
+        def call(number: int, listing: Listing, rows: Any) -> Part:
             digests = {tower: listing.digests[tower][rows] for tower in TOWERS}
             digest.update(b"%d" % len(rows) + b"".join(each.tobytes() for each in digests.values()))
             places = {tower: contents[tower].locate(digests[tower]) for tower in TOWERS}
             ids = image_ids(digests["image"])
-            return part_stem(self.out, number), listing.shard.url, listing.url, rows, ids, places
+            stem = part_stem(self.out, number)
+            return Part(stem, listing.shard.url, listing.url, rows, ids, places)
 
         calls = (call(number, *part) for number, part in enumerate(parts))
-        list(run_tasks("writing features", write_part, calls, len(parts)))
+        list(self.engine.stream("writing features", write_part, calls, total=len(parts)))
         skipped = write_skipped(url := f"{self.out}/skipped.parquet", listings)
         if len(skipped):
             log.warning("%s pairs were skipped; %s names them.", f"{len(skipped):,}", url)

@@ -8,11 +8,11 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from equipoise.pipeline.formats import storage
-from equipoise.pipeline.formats.storage import FileInfo
+from equipoise.core.files import storage
+from equipoise.core.files.arrow import read_parquet, write_parquet
+from equipoise.core.files.storage import FileInfo
+from equipoise.pipeline.pools import list_samples, read_spans
 from equipoise.training.embedding.cache import DIGEST, Digests, digests_of
-from equipoise.training.shards import list_samples, read_spans
-from equipoise.training.tables import read_table, write_table
 
 _COLUMNS = {
     "key": pl.String,
@@ -47,12 +47,13 @@ class Listing:
                 self.problems[row] = f"image does not decode: {reasons[digest]}"
 
 
-def list_pairs(shard: FileInfo, caption_field: str | None, url: str) -> Listing:
+def list_pairs(job: tuple[FileInfo, str], caption_field: str | None) -> Listing:
     """A Ray task. A table that an interrupted job has left is used as it is."""
+    shard, url = job
     if not storage.exists(url):
         rows = list(_rows(shard, caption_field))
-        write_table(url, pl.DataFrame(rows, schema=_COLUMNS, orient="row"))
-    table = read_table(url)
+        write_parquet(url, pl.DataFrame(rows, schema=_COLUMNS, orient="row"))
+    table = read_parquet(url)
     images = np.array(table["image"].to_list(), DIGEST)
     texts = digests_of(caption.encode() for caption in table["caption"])
     problems = {row: problem for row, problem in enumerate(table["problem"]) if problem}
@@ -62,12 +63,12 @@ def list_pairs(shard: FileInfo, caption_field: str | None, url: str) -> Listing:
 def write_skipped(url: str, listings: list[Listing]) -> pl.DataFrame:
     rows = []
     for listing in (each for each in listings if each.problems):
-        keys = read_table(listing.url, ["key"])["key"]
+        keys = read_parquet(listing.url, ["key"])["key"]
         rows += [
             (listing.shard.url, keys[row], why) for row, why in sorted(listing.problems.items())
         ]
     table = pl.DataFrame(rows, dict.fromkeys(("source", "key", "reason"), pl.String), orient="row")
-    write_table(url, table)
+    write_parquet(url, table)
     return table
 
 

@@ -12,7 +12,7 @@ from PIL import Image
 from torch import Tensor, nn
 from torch.nn import functional
 
-from equipoise.pipeline.errors import InputError
+from equipoise.core.errors import InputError
 from equipoise.training.encoders.encoder import Encoder, Tower
 
 _SIDE, _PATCH, _FILTERS = 32, 7, 96

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from transformers import AutoModel, AutoTokenizer
 from transformers.utils import logging as transformers_logging
 
-from equipoise.pipeline.errors import InputError
+from equipoise.core.errors import InputError
 from equipoise.training.encoders.encoder import TOKENIZER_PROBE, Encoder, Tower, local_path
 
 MAX_TOKENS = 256

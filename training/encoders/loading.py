@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from equipoise.pipeline.errors import InputError, quote
+from equipoise.core.errors import InputError, quote
 from equipoise.training.encoders.encoder import Encoder, Identity, Tower
 
 # Each library takes seconds to import, so only the family that is asked for is loaded.

@@ -6,7 +6,7 @@ from typing import Any
 import open_clip
 from torch import Tensor, nn
 
-from equipoise.pipeline.errors import InputError
+from equipoise.core.errors import InputError
 from equipoise.training.encoders.encoder import (
     TOKENIZER_PROBE,
     Encoder,

@@ -4,18 +4,19 @@ import math
 from dataclasses import asdict, replace
 from typing import Any
 
-from equipoise.pipeline.errors import InputError
-from equipoise.pipeline.formats import storage
-from equipoise.pipeline.runtime.progress import log
-from equipoise.pipeline.runtime.reach import check_every_node_reaches
-from equipoise.pipeline.runtime.session import ray_session
+from equipoise.core.errors import InputError
+from equipoise.core.execution.engine import Engine
+from equipoise.core.execution.start import start_ray
+from equipoise.core.execution.workers import Workers
+from equipoise.core.files import storage
+from equipoise.core.progress import log
 from equipoise.training.config import TrainConfig
 from equipoise.training.features import FEATURES
-from equipoise.training.fitting import journal, trials, workers
+from equipoise.training.fitting import journal, trials
 from equipoise.training.fitting.batches import Pairs, Selection
 from equipoise.training.fitting.loop import evenly_spaced
 from equipoise.training.fitting.source import Source
-from equipoise.training.machines import Crew, plan_crew, run_tasks
+from equipoise.training.fitting.workers import Assignment, fit
 from equipoise.training.model import MODEL, WEIGHTS, SavedModel, checkpoint_url
 from equipoise.training.recipe import Recipe
 
@@ -26,29 +27,33 @@ def train(config: TrainConfig) -> SavedModel:
     """Train heads on the source, embedding it first if need be. Run again, it resumes."""
     out, source, recipe = storage.absolute(config.out), Source(config), config.recipe()
     kept = {"holdout": config.holdout, "checkpoints": config.checkpoints}
-    with MODEL.claim(out, {**source.identity, **asdict(recipe), **kept}, config.overwrite):
-        if not MODEL.is_finished(out):
-            with ray_session(config.address):
-                _train(config, Pairs(Selection(source.features(), config.holdout)), out)
-        MODEL.remove_work(out)
+    with MODEL.claim(
+        out, {**source.identity, **asdict(recipe), **kept}, config.overwrite
+    ) as folder:
+        if not folder.is_finished:
+            with start_ray(config.address) as engine:
+                _train(engine, config, Pairs(Selection(source.features(), config.holdout)), out)
+        folder.remove_work()
     return SavedModel.open(out)
 
 
-def _train(config: TrainConfig, pairs: Pairs, out: str) -> None:
+def _train(engine: Engine, config: TrainConfig, pairs: Pairs, out: str) -> None:
     features = pairs.features
-    check_every_node_reaches([f"{features.url}/{FEATURES.manifest}"], out)
+    engine.check_reach([f"{features.url}/{FEATURES.manifest}"], out)
     held = trials.held_out_pairs(pairs) if config.holdout else None
     recipe = _sized(config.recipe(), pairs.size)
-    crew = plan_crew(config.device, config.workers)
-    if crew.device == "cpu" and not config.workers:
-        crew = replace(crew, size=1)
+    workers = engine.plan_workers(config.device, config.workers)
+    if workers.device == "cpu" and not config.workers:
+        workers = replace(workers, count=1)
 
-    tried = _try_rates(pairs.selection, recipe, crew, out)
+    tried = _try_rates(engine, pairs.selection, recipe, workers, out)
     rate = trials.best_rate(list(tried), list(tried.values())) if tried else None
     recipe = recipe.changed(learning_rates=rate and (rate,))
     checkpoints = evenly_spaced(recipe.steps or 0, config.checkpoints)
-    log.info("training for %s steps on %d %s worker(s)", recipe.steps, crew.size, crew.device)
-    workers.fit(workers.Assignment(pairs.selection, recipe, checkpoints, out), crew)
+    log.info(
+        "training for %s steps on %d %s worker(s)", recipe.steps, workers.count, workers.device
+    )
+    fit(Assignment(pairs.selection, recipe, checkpoints, out), workers)
 
     storage.write_bytes(
         f"{out}/{WEIGHTS}", storage.read_bytes(checkpoint_url(out, checkpoints[-1]))
@@ -81,15 +86,22 @@ def _sized(recipe: Recipe, pairs: int) -> Recipe:
 
 
 def _try_rates(
-    selection: Selection, recipe: Recipe, crew: Crew, out: str
+    engine: Engine, selection: Selection, recipe: Recipe, workers: Workers, out: str
 ) -> dict[float, float | None]:
     """Each rate's held-out recall, where there is a choice."""
     if len(recipe.learning_rates) == 1:
         return {}
     urls = {rate: f"{out}/work/trial-{n}.json" for n, rate in enumerate(recipe.learning_rates)}
     untried = [rate for rate, url in urls.items() if not storage.exists(url)]
-    calls = ((selection, recipe, rate, crew.device) for rate in untried)
-    scores = run_tasks("trying learning rates", trials.trial, calls, len(untried), crew.gpus)
+    runs = [(selection, replace(recipe, learning_rates=(rate,))) for rate in untried]
+    scores = engine.stream(
+        "trying learning rates",
+        trials.trial,
+        runs,
+        workers.device,
+        total=len(runs),
+        gpus=workers.gpus,
+    )
     for rate, score in zip(untried, scores, strict=True):
         storage.write_json(urls[rate], score)
     return {rate: storage.read_json(url) for rate, url in urls.items()}

@@ -6,11 +6,11 @@ import time
 import polars as pl
 from torch import Tensor
 
-from equipoise.pipeline.formats import storage
+from equipoise.core.files import storage
+from equipoise.core.files.arrow import read_parquet, write_parquet
 from equipoise.training.fitting.loop import Loop, Step
 from equipoise.training.model import checkpoint_url
 from equipoise.training.sinkhorn import normalised
-from equipoise.training.tables import read_table, write_table
 from equipoise.training.tensors import read_tensors, write_tensors
 
 _SECONDS_BETWEEN_SAVES, _SECONDS_BETWEEN_LINES = 120, 15
@@ -63,7 +63,7 @@ class Journal:
         if is_checkpoint or time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES:
             for table, rows in self._rows.items():
                 if rows:
-                    write_table(self._piece_url(table), pl.DataFrame(rows))
+                    write_parquet(self._piece_url(table), pl.DataFrame(rows))
             write_tensors(_resume_url(self.folder), self.loop.state())
             self._start_piece()
 
@@ -81,8 +81,8 @@ def join_pieces(folder: str) -> pl.DataFrame:
     tables = {}
     for table in _TABLES:
         own = (url for url in pieces if url.startswith(f"{folder}/work/{table}-"))
-        tables[table] = pl.concat(read_table(url) for url in own)
-        write_table(f"{folder}/{table}.parquet", tables[table])
+        tables[table] = pl.concat(read_parquet(url) for url in own)
+        write_parquet(f"{folder}/{table}.parquet", tables[table])
     return tables["metrics"]
 
 

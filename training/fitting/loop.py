@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from equipoise.pipeline.errors import InputError
+from equipoise.core.errors import InputError
 from equipoise.training.fitting.batches import Pairs, Rows
-from equipoise.training.fitting.team import Team
+from equipoise.training.fitting.replica import Replica
 from equipoise.training.heads import Head, Heads
 from equipoise.training.losses import balanced_clip_loss
 from equipoise.training.model import Checkpoint
@@ -20,7 +20,7 @@ from equipoise.training.recipe import Recipe
 from equipoise.training.tensors import under
 
 _WARMUP_SHARE = 0.05
-_ALONE = Team()
+_ALONE = Replica()
 
 
 class DivergedError(InputError):
@@ -38,9 +38,9 @@ class Step:
 class Loop:
     """Trains heads by a recipe whose steps are set, at its first learning rate."""
 
-    def __init__(self, pairs: Pairs, recipe: Recipe, team: Team = _ALONE) -> None:
+    def __init__(self, pairs: Pairs, recipe: Recipe, replica: Replica = _ALONE) -> None:
         assert recipe.steps is not None
-        self.pairs, self.recipe, self.team = pairs, recipe, team
+        self.pairs, self.recipe, self.replica = pairs, recipe, replica
         self.steps, self.done = recipe.steps, 0
         self._sample = pairs.sample(BANK_PAIRS, recipe.seed)
         with torch.random.fork_rng(devices=[]):
@@ -50,7 +50,7 @@ class Loop:
         if recipe.standardise:
             self.heads.image.standardise(self._sample.images)
             self.heads.text.standardise(self._sample.texts)
-        self.heads.to(team.device)
+        self.heads.to(replica.device)
         kind = torch.optim.SGD if recipe.optimizer == "sgd" else torch.optim.AdamW
         self.optimizer = kind(self.heads.parameters(), weight_decay=recipe.weight_decay, fused=True)
 
@@ -66,7 +66,7 @@ class Loop:
                 )
             self.optimizer.zero_grad()
             loss.backward()
-            self.team.sum_gradients(self.heads.parameters())
+            self.replica.sum_gradients(self.heads.parameters())
             self.optimizer.param_groups[0]["lr"] = rate
             self.optimizer.step()
             self.done += 1
@@ -75,8 +75,8 @@ class Loop:
     @torch.no_grad()
     def checkpoint(self) -> Checkpoint:
         """The heads as they are now, not a copy, with their offsets."""
-        images = self.heads.image(self._sample.images.to(self.team.device))
-        texts = self.heads.text(self._sample.texts.to(self.team.device))
+        images = self.heads.image(self._sample.images.to(self.replica.device))
+        texts = self.heads.text(self._sample.texts.to(self.replica.device))
         return Checkpoint(self.heads, Bank.fit(images, texts, self.recipe.architecture.scale))
 
     def state(self) -> dict[str, Tensor]:
@@ -107,8 +107,8 @@ class Loop:
         return peak * warmup * (1 + math.cos(math.pi * self.done / self.steps)) / 2
 
     def _logits(self, rows: Rows) -> Tensor:
-        recipe, team, size = self.recipe, self.team, len(rows)
-        own = self.pairs.read(rows[team.share(size)])
+        recipe, replica, size = self.recipe, self.replica, len(rows)
+        own = self.pairs.read(rows[replica.share(size)])
         generator = np.random.default_rng([recipe.seed, self.done, 1])
 
         def embedded(head: Head, features: Tensor, rate: float) -> Tensor:
@@ -116,16 +116,16 @@ class Loop:
             if rate:
                 # Drawn for the whole batch, so that a pair's mask is the same whoever holds it.
                 draws = generator.integers(1 << 16, size=(size, features.shape[1]), dtype=np.uint16)
-                kept = draws[team.share(size)] >= int(rate * (1 << 16))
-                dropout = torch.from_numpy(kept / np.float32(1 - rate)).to(team.device)
-            return team.whole(head(features.to(team.device), dropout), size)
+                kept = draws[replica.share(size)] >= int(rate * (1 << 16))
+                dropout = torch.from_numpy(kept / np.float32(1 - rate)).to(replica.device)
+            return replica.whole(head(features.to(replica.device), dropout), size)
 
         images = embedded(self.heads.image, own.images, recipe.image_dropout)
         texts = embedded(self.heads.text, own.texts, recipe.text_dropout)
         logits = recipe.architecture.scale * images @ texts.T
         if not recipe.mask_copies:
             return logits
-        ids = torch.tensor(rows[:, 2], device=team.device)
+        ids = torch.tensor(rows[:, 2], device=replica.device)
         return logits.masked_fill((ids[:, None] == ids).fill_diagonal_(False), -math.inf)
 
 

@@ -3,8 +3,8 @@
 from dataclasses import fields
 from typing import Any
 
-from equipoise.pipeline.errors import InputError
-from equipoise.pipeline.formats import storage
+from equipoise.core.errors import InputError
+from equipoise.core.files import storage
 from equipoise.training.config import EmbedConfig, ShardOptions, TrainConfig
 from equipoise.training.embedding.job import Embedding
 from equipoise.training.encoders.encoder import TOWERS

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import torch
 
-from equipoise.pipeline.errors import InputError
+from equipoise.core.errors import InputError
+from equipoise.core.execution.workers import reuse_freed_memory
 from equipoise.training.fitting.batches import Batch, Pairs, Selection
 from equipoise.training.fitting.loop import DivergedError, Loop
-from equipoise.training.fitting.team import Team
-from equipoise.training.machines import reuse_freed_memory
+from equipoise.training.fitting.replica import Replica
 from equipoise.training.model import Checkpoint
 from equipoise.training.recipe import Recipe
 from equipoise.training.retrieval import rank
@@ -42,12 +42,13 @@ def held_out_recall(learnt: Checkpoint, held: Batch) -> dict[str, float]:
     return {name: value for name, value in recalls.items() if "average" not in name}
 
 
-def trial(selection: Selection, recipe: Recipe, rate: float, device: str) -> float | None:
-    """A Ray task: the mean held-out recall after training at `rate`, or None if it diverges."""
+def trial(run: tuple[Selection, Recipe], device: str) -> float | None:
+    """A Ray task: the mean held-out recall after training, or None if it diverges."""
+    selection, recipe = run
     reuse_freed_memory()
     pairs = Pairs(replace(selection, holdout=selection.holdout or DEFAULT_HOLDOUT))
     held = held_out_pairs(pairs)
-    loop = Loop(pairs, replace(recipe, learning_rates=(rate,)), Team(device=device))
+    loop = Loop(pairs, recipe, Replica(device=device))
     try:
         deque(loop.run(), maxlen=0)
     except DivergedError:

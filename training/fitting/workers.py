@@ -10,7 +10,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
-from unittest.mock import patch
 
 import ray
 import ray.train
@@ -20,21 +19,18 @@ from ray.train.v2.api.config import FailureConfig, LoggingConfig, RunConfig, Sca
 from ray.train.v2.torch.torch_trainer import TorchTrainer
 from torch import distributed
 
-from equipoise.pipeline.errors import InputError, JobError
-from equipoise.pipeline.runtime.session import is_embedded
+from equipoise.core.environment import variables_set
+from equipoise.core.errors import InputError, JobError
+from equipoise.core.execution import ray_internals
+from equipoise.core.execution.session import is_embedded
+from equipoise.core.execution.workers import Workers, reuse_freed_memory
 from equipoise.training.fitting.batches import Pairs, Selection
 from equipoise.training.fitting.journal import Journal, resume
 from equipoise.training.fitting.loop import DivergedError, Loop
-from equipoise.training.fitting.team import Team
-from equipoise.training.machines import Crew, reuse_freed_memory
+from equipoise.training.fitting.replica import Replica
 from equipoise.training.recipe import Recipe
 
 MAX_RESTARTS = 5
-# One machine is never pre-empted in part, and the watcher is one more process to start.
-_PRIVATE_SETTINGS = {
-    "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",
-    "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.5",
-}
 
 
 @dataclass(frozen=True)
@@ -45,22 +41,24 @@ class Assignment:
     out: str
 
 
-def fit(assignment: Assignment, crew: Crew) -> None:
+def fit(assignment: Assignment, workers: Workers) -> None:
     """Train to the last checkpoint, going on from whatever `assignment.out` holds."""
     with (
         # Ray Train would resume anything of the same name, so it is given nothing to keep.
         tempfile.TemporaryDirectory(prefix="equipoise-train-") as scratch,
-        patch.dict(os.environ, _PRIVATE_SETTINGS if is_embedded() else {}),
+        variables_set(ray_internals.ONE_MACHINE_TRAIN_VARIABLES if is_embedded() else {}),
         _own_interrupts(),
     ):
-        trainer = (_PrivateTrainer if is_embedded() else TorchTrainer)(
+        trainer = (
+            ray_internals.without_dashboard(TorchTrainer) if is_embedded() else TorchTrainer
+        )(
             _work,
             train_loop_config={"assignment": assignment},
             torch_config=_OneMachine() if _is_one_machine() else TorchConfig(),
             scaling_config=ScalingConfig(
-                num_workers=crew.size,
-                use_gpu=bool(crew.gpus),
-                resources_per_worker={"CPU": crew.cpus} | ({"GPU": 1} if crew.gpus else {}),
+                num_workers=workers.count,
+                use_gpu=bool(workers.gpus),
+                resources_per_worker={"CPU": workers.cpus} | ({"GPU": 1} if workers.gpus else {}),
             ),
             run_config=RunConfig(
                 storage_path=scratch,
@@ -71,10 +69,8 @@ def fit(assignment: Assignment, crew: Crew) -> None:
         try:
             result: Any = trainer.fit()
         except ray.train.TrainingFailedError as error:
-            for failure in getattr(error, "worker_failures", {}).values():
-                if isinstance(
-                    cause := getattr(failure, "_base_exc", failure), InputError | JobError
-                ):
+            for cause in ray_internals.worker_errors(error):
+                if isinstance(cause, InputError | JobError):
                     raise cause from error
             raise JobError(
                 f"Workers failed {MAX_RESTARTS + 1} times. The same command resumes.\n{error}"
@@ -86,11 +82,11 @@ def fit(assignment: Assignment, crew: Crew) -> None:
 def _work(config: dict[str, Assignment]) -> DivergedError | None:
     reuse_freed_memory()
     job, context = config["assignment"], ray.train.get_context()
-    team = Team(context.get_world_rank(), context.get_world_size(), str(get_device()))
+    replica = Replica(context.get_world_rank(), context.get_world_size(), str(get_device()))
     try:
-        loop = Loop(Pairs(job.selection), job.recipe, team)
+        loop = Loop(Pairs(job.selection), job.recipe, replica)
         resume(loop, job.out)
-        journal = Journal(loop, job.out, job.checkpoints) if team.rank == 0 else None
+        journal = Journal(loop, job.out, job.checkpoints) if replica.rank == 0 else None
         for step in loop.run():
             if journal:
                 journal.record(step)
@@ -98,14 +94,6 @@ def _work(config: dict[str, Assignment]) -> DivergedError | None:
         # Every worker meets it at the same step, and a restart would only meet it again.
         return error
     return None
-
-
-class _PrivateTrainer(TorchTrainer):
-    """A private Ray has no dashboard, which this watchdog would ask for, aloud, every second."""
-
-    def _create_default_callbacks(self) -> list[Any]:
-        callbacks = super()._create_default_callbacks()
-        return [each for each in callbacks if "PlacementGroupCleaner" not in type(each).__name__]
 
 
 def _is_one_machine() -> bool:

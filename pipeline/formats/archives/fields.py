@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from equipoise.pipeline.compiled import Array, inner
+from equipoise.core.compiled import Array, inner
 
 BLOCK = 512
 _HUGE = 1 << 56

@@ -8,10 +8,11 @@ from typing import IO
 import numpy as np
 import pyarrow as pa
 
+from equipoise.core.compiled import Array
+from equipoise.core.errors import quote
+from equipoise.core.files import storage
+from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline import limits
-from equipoise.pipeline.compiled import Array
-from equipoise.pipeline.errors import quote
-from equipoise.pipeline.formats import storage
 from equipoise.pipeline.formats.archives.grouping import group, key_of
 from equipoise.pipeline.formats.archives.samples import Archive, read_samples
 from equipoise.pipeline.formats.piece import (
@@ -24,7 +25,6 @@ from equipoise.pipeline.formats.piece import (
     append_members,
     noticing_change,
 )
-from equipoise.pipeline.formats.storage import FileInfo
 
 _TASK_LOOSE_FILES = 1 << 15
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from equipoise.pipeline.formats import images
+from equipoise.pipeline.formats.fields import images
 
 CAPTION_MEMBERS = ("txt", "text", "caption")
 _EXTENSION_CHARACTERS = 32

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from equipoise.core.compiled import Array, binary_array, inner, kernel, offsets_of
 from equipoise.pipeline import limits
-from equipoise.pipeline.compiled import Array, binary_array, inner, kernel, offsets_of
 from equipoise.pipeline.formats.archives.fields import (
     BLOCK,
     byte_sum,
@@ -21,7 +21,7 @@ from equipoise.pipeline.formats.archives.fields import (
     starts_with,
     text_length,
 )
-from equipoise.pipeline.formats.ranges import read_into
+from equipoise.pipeline.formats.sources.ranges import read_into
 
 # Extended attributes, such as a macOS resource fork, make PAX headers far longer than names.
 _EXTENSION_BYTES = 1 << 20

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from equipoise.core.compiled import Array, offsets_of
+from equipoise.core.errors import quote
+from equipoise.core.files import text
 from equipoise.pipeline import limits
-from equipoise.pipeline.compiled import Array, offsets_of
-from equipoise.pipeline.errors import quote
-from equipoise.pipeline.formats import documents, images, text
 from equipoise.pipeline.formats.archives.grouping import Roles, Sample, roles_of
+from equipoise.pipeline.formats.fields import documents, images
 from equipoise.pipeline.formats.piece import MEMBERS, Notes, ReadOptions, Samples
-from equipoise.pipeline.formats.ranges import runs_within
+from equipoise.pipeline.formats.sources.ranges import runs_within
 from equipoise.pipeline.reasons import Reason
 
 _READ_BYTES = 32 << 20
@@ -69,7 +70,9 @@ def read_samples(
                 found = _captions(role, caption, document, options, notes)
             reason = Reason.NONE if found else Reason.NO_CAPTION
         except ValueError as problem:
-            notes.damage(archive.url, f"{archive.url}, sample {quote(sample.key)}: {problem}.")
+            notes.damaged_sample(
+                archive.url, f"{archive.url}, sample {quote(sample.key)}: {problem}."
+            )
             reason = Reason.DAMAGED
         captions.append(found or [None])
         reasons.append(reason)

@@ -6,9 +6,10 @@ from typing import IO
 import numpy as np
 import pyarrow as pa
 
-from equipoise.pipeline.compiled import Array, one_array
-from equipoise.pipeline.errors import quote
-from equipoise.pipeline.formats import content, storage
+from equipoise.core.compiled import Array, one_array
+from equipoise.core.errors import quote
+from equipoise.core.files import storage
+from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline.formats.archives.grouping import Sample, group, key_of
 from equipoise.pipeline.formats.archives.headers import Listing, list_members
 from equipoise.pipeline.formats.archives.samples import Archive, read_samples
@@ -22,8 +23,8 @@ from equipoise.pipeline.formats.piece import (
     changed,
     with_offsets,
 )
-from equipoise.pipeline.formats.ranges import read_ranges
-from equipoise.pipeline.formats.storage import FileInfo
+from equipoise.pipeline.formats.sources import content
+from equipoise.pipeline.formats.sources.ranges import read_ranges
 
 
 @dataclass(frozen=True, kw_only=True)

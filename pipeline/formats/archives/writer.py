@@ -6,9 +6,9 @@ from typing import IO
 import numpy as np
 import pyarrow as pa
 
-from equipoise.pipeline.compiled import Array, kernel, readonly, string_buffers
+from equipoise.core.compiled import Array, kernel, readonly, string_buffers
 from equipoise.pipeline.formats.archives.fields import BLOCK, checksum, copy, padded, write_octal
-from equipoise.pipeline.formats.ranges import read_into
+from equipoise.pipeline.formats.sources.ranges import read_into
 
 NAME_BYTES = 100
 # Small enough to stay in cache between the read that fills it and the write that empties it.

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from equipoise.pipeline.errors import InputError, quote
-from equipoise.pipeline.formats import documents, images, storage
+from equipoise.core.errors import InputError, quote
+from equipoise.core.files import storage
+from equipoise.pipeline.formats.fields import documents, images
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
-
-if TYPE_CHECKING:
-    from equipoise.pipeline.formats.tables.rows import Rows
+from equipoise.pipeline.formats.tables.rows import Rows
 
 KEY_NAMES = ("key", "__key__", "uid", "id", "sample_id", "image_id")
 PATH_NAMES = (
@@ -36,7 +35,7 @@ def list_names(names: Sequence[str], most: int = 12) -> str:
     return ", ".join(quote(name, 30) for name in names[:most]) + (", …" if names[most:] else "")
 
 
-def choose_columns(rows: "Rows", options: ReadOptions, notes: Notes) -> Columns:
+def choose_columns(rows: Rows, options: ReadOptions, notes: Notes) -> Columns:
     """`rows` are the first of the table."""
 
     def named(*wanted: str) -> str | None:
@@ -54,7 +53,7 @@ def choose_columns(rows: "Rows", options: ReadOptions, notes: Notes) -> Columns:
     return Columns(caption, key, named("uid"), image, root, status)
 
 
-def _caption_column(rows: "Rows", options: ReadOptions) -> str:
+def _caption_column(rows: Rows, options: ReadOptions) -> str:
     if options.caption is None:
         if found := documents.match_name(rows.names, documents.CAPTION_NAMES, rows.url):
             return found
@@ -71,7 +70,7 @@ def _caption_column(rows: "Rows", options: ReadOptions) -> str:
     )
 
 
-def _image_column(rows: "Rows", options: ReadOptions, caption: str | None) -> str | None:
+def _image_column(rows: Rows, options: ReadOptions, caption: str | None) -> str | None:
     if options.image is not None:
         if found := documents.match_name(rows.names, [options.image], rows.url):
             return found
@@ -95,7 +94,7 @@ def _image_column(rows: "Rows", options: ReadOptions, caption: str | None) -> st
     return None
 
 
-def _some_paths(rows: "Rows", name: str) -> list[str]:
+def _some_paths(rows: Rows, name: str) -> list[str]:
     """Web links are left out: images are never downloaded."""
     values: list[Any] = list(islice(rows.values(name), _PATHS_TRIED))
     paths = [value.strip() for value in values if isinstance(value, str) and value.strip()]
@@ -116,7 +115,7 @@ def image_url(root: str, path: str) -> str:
     )
 
 
-def _image_root(rows: "Rows", name: str, options: ReadOptions, notes: Notes) -> str | None:
+def _image_root(rows: Rows, name: str, options: ReadOptions, notes: Notes) -> str | None:
     """Beside the table, or else the job's working folder, which is where open_clip looks."""
     paths = _some_paths(rows, name)
     roots = [options.image_root or rows.url.rpartition("/")[0]]

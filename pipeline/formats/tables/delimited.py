@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from equipoise.pipeline.compiled import Array
-from equipoise.pipeline.errors import InputError, quote
-from equipoise.pipeline.formats import documents
+from equipoise.core.compiled import Array
+from equipoise.core.errors import InputError, quote
+from equipoise.core.files.storage import FileInfo
+from equipoise.pipeline.formats.fields import documents
 from equipoise.pipeline.formats.piece import (
     Notes,
     Piece,
     ReadOptions,
     damaged,
 )
-from equipoise.pipeline.formats.storage import FileInfo
 from equipoise.pipeline.formats.tables import records
 from equipoise.pipeline.formats.tables.columns import PATH_NAMES, choose_columns, list_names
 from equipoise.pipeline.formats.tables.dialect import Dialect, is_mostly_text, sniff

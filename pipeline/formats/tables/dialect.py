@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from equipoise.pipeline.formats import images
+from equipoise.pipeline.formats.fields import images
 from equipoise.pipeline.formats.tables.records import Records, Syntax, split
 
 SEPARATORS = ("\t", ",", ";", "|")

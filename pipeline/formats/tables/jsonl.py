@@ -4,16 +4,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from equipoise.core.compiled import Array
+from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline import limits
-from equipoise.pipeline.compiled import Array
-from equipoise.pipeline.formats import documents
+from equipoise.pipeline.formats.fields import documents
 from equipoise.pipeline.formats.piece import (
     Notes,
     Piece,
     ReadOptions,
     damaged,
 )
-from equipoise.pipeline.formats.storage import FileInfo
 from equipoise.pipeline.formats.tables.columns import choose_columns
 from equipoise.pipeline.formats.tables.plain import TextPiece, plain_text
 from equipoise.pipeline.formats.tables.records import Syntax, split

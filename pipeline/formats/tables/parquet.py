@@ -11,11 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from equipoise.core.compiled import Array, one_array
+from equipoise.core.errors import quote
+from equipoise.core.files import remote, storage
+from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline import limits
-from equipoise.pipeline.compiled import Array, one_array
-from equipoise.pipeline.errors import quote
-from equipoise.pipeline.formats import remote, storage
-from equipoise.pipeline.formats.content import RangeReader
+from equipoise.pipeline.formats.fields import values
 from equipoise.pipeline.formats.piece import (
     GRAIN,
     TASK_BYTES,
@@ -26,10 +27,10 @@ from equipoise.pipeline.formats.piece import (
     ReadOptions,
     damaged,
 )
-from equipoise.pipeline.formats.storage import FileInfo
-from equipoise.pipeline.formats.tables import values
+from equipoise.pipeline.formats.sources.content import RangeReader
 from equipoise.pipeline.formats.tables.columns import Columns, choose_columns
-from equipoise.pipeline.formats.tables.rows import Rows, TablePiece
+from equipoise.pipeline.formats.tables.rows import Rows
+from equipoise.pipeline.formats.tables.table import TablePiece
 
 MAGIC = b"PAR1"
 _ROWS_SAMPLED = 200

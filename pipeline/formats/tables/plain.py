@@ -7,12 +7,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from equipoise.pipeline.errors import DamagedFileError
-from equipoise.pipeline.formats import content, remote, storage, text
+from equipoise.core.errors import DamagedFileError
+from equipoise.core.files import remote, storage, text
+from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
-from equipoise.pipeline.formats.storage import FileInfo
+from equipoise.pipeline.formats.sources import content
 from equipoise.pipeline.formats.tables.records import Syntax
-from equipoise.pipeline.formats.tables.rows import TablePiece
+from equipoise.pipeline.formats.tables.table import TablePiece
 
 
 @dataclass(frozen=True)

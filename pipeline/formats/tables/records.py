@@ -12,8 +12,8 @@ from itertools import chain
 import numpy as np
 import pyarrow as pa
 
+from equipoise.core.compiled import Array, binary_array, inner, kernel, readonly
 from equipoise.pipeline import limits
-from equipoise.pipeline.compiled import Array, binary_array, inner, kernel, readonly
 from equipoise.pipeline.formats.piece import damaged
 
 _QUOTE, _SPACE, _CR, _LF = b'" \r\n'

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from equipoise.pipeline.compiled import Array
-from equipoise.pipeline.errors import InputError
+from equipoise.core.compiled import Array
+from equipoise.core.errors import InputError
 from equipoise.pipeline.formats.piece import GRAIN, TASK_ROWS, TASK_TEXT_BYTES
 from equipoise.pipeline.formats.tables import records
 from equipoise.pipeline.formats.tables.plain import PlainText

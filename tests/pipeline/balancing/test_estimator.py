@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from equipoise.core.errors import InputError
 from equipoise.pipeline.balancing import asymptotic_variance, balance, estimate, estimate_ipwi
-from equipoise.pipeline.errors import InputError
 from support.joints import random_problem
 
 # Dependent enough that σ²_0, σ²_1, σ²_2 and σ²_8 lie far more than a sampling error apart.

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse
 
+from equipoise.core.errors import InputError
 from equipoise.pipeline.balancing import balance
-from equipoise.pipeline.errors import InputError
 from support.joints import random_problem
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

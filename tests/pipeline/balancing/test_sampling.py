@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from equipoise.pipeline.balancing import sampling
-from equipoise.pipeline.balancing.dealing import Deal, spread_apart
+from equipoise.pipeline.balancing.shuffling import Shuffle, spread_apart
 
 
 def plain_expected(w, size, cap):
@@ -55,25 +55,29 @@ def test_even_weights_do_not_lock_onto_one_caption_of_each_image():
 @pytest.mark.parametrize(
     ("partitions", "shard_size"), [(1, 1), (5, 1000), (7, 9), (300, 20), (300, 900)]
 )
-def test_a_deal_gives_every_copy_to_exactly_one_of_its_even_shards(partitions, shard_size):
+def test_a_shuffle_gives_every_copy_to_exactly_one_of_its_even_shards(partitions, shard_size):
     rng = np.random.default_rng(partitions)
     copies = rng.integers(1, 30, partitions) * (np.arange(partitions) % 7 != 3)
-    deal = Deal.of(copies, shard_size, rng)
+    shuffle = Shuffle.of(copies, shard_size, rng)
     places = [[] for _ in copies]
-    for hand, number in enumerate(deal.shard_numbers):
-        dealt = {source: deal.dealt(source, hand) for source in deal.partitions_of(hand)}
-        assert sum(map(len, dealt.values())) == deal.shard_sizes[number]
-        assert all(hand in deal.hands_of(source) for source in dealt)
-        for source, each in dealt.items():
+    for reducer, number in enumerate(shuffle.shard_numbers):
+        sent = {
+            source: shuffle.places(source, reducer) for source in shuffle.partitions_of(reducer)
+        }
+        assert sum(map(len, sent.values())) == shuffle.shard_sizes[number]
+        assert all(reducer in shuffle.reducers_of(source) for source in sent)
+        for source, each in sent.items():
             places[source] += each.tolist()
     assert [sorted(each) for each in places] == [list(range(count)) for count in copies]
-    assert np.ptp(deal.shard_sizes) <= 1 <= deal.shard_sizes.min()
-    assert deal.shard_sizes.max() <= shard_size
+    assert np.ptp(shuffle.shard_sizes) <= 1 <= shuffle.shard_sizes.min()
+    assert shuffle.shard_sizes.max() <= shard_size
 
 
 def test_a_shard_reads_from_a_bounded_number_of_partitions():
-    deal = Deal.of(np.full(2000, 5000), 1000, np.random.default_rng(0))
-    assert {60 <= len(deal.partitions_of(hand)) <= 70 for hand in range(0, 10_000, 97)} == {True}
+    shuffle = Shuffle.of(np.full(2000, 5000), 1000, np.random.default_rng(0))
+    assert {
+        60 <= len(shuffle.partitions_of(reducer)) <= 70 for reducer in range(0, 10_000, 97)
+    } == {True}
 
 
 def test_copies_of_an_image_lie_far_apart_in_their_shard():

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from equipoise.core.errors import InputError
 from equipoise.pipeline.balancing import spectrum
-from equipoise.pipeline.errors import InputError
 from support.joints import long_tailed, random_problem, singular_values
 
 

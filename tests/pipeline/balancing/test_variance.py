@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
+from equipoise.core.errors import InputError
 from equipoise.pipeline.balancing import asymptotic_variance, spectrum
-from equipoise.pipeline.errors import InputError
 from support.joints import random_problem
 
 

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from equipoise.pipeline import InputError
-from equipoise.pipeline.formats.keywords import read_keywords, read_target
+from equipoise.pipeline.formats.lists.keywords import read_keywords, read_target
 from support.pools import write
 
 KEYWORDS = ["dog", "word", "café", "Washington, D.C.", "NA", "007", "hot dog"]

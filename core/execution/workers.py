@@ -1,0 +1,30 @@
+"""The long-lived workers of a job that encodes or trains."""
+
+import ctypes
+import sys
+from contextlib import suppress
+from dataclasses import dataclass
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Each has `cpus` processors and, on `cuda`, one GPU."""
+
+    count: int
+    device: str
+    cpus: float
+
+    @property
+    def gpus(self) -> int:
+        return int(self.device == "cuda")
+
+
+def reuse_freed_memory() -> None:
+    """Stop glibc from returning each large tensor to the kernel and faulting it in again."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_M_MMAP_MAX, 0)
+            mallopt(_M_TRIM_THRESHOLD, 1 << 30)

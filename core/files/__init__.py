@@ -1,0 +1,1 @@
+"""Files by URL, on any file system: bytes, text and tables."""

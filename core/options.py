@@ -1,0 +1,142 @@
+"""Options declared once, as dataclass fields.
+
+Flags, config files, stored manifests and the reference page are all derived from the fields.
+"""
+
+import math
+import numbers
+import os
+from dataclasses import MISSING, dataclass, field, fields
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+
+from equipoise.core.errors import InputError, quote
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What a field declares beyond its type and default."""
+
+    help: str
+    metavar: str | None = None
+    positional: bool = False
+    minimum: float | None = None
+    maximum: float | None = None
+    # Says how the job runs, not what it makes: it may change between a start and its resume.
+    operational: bool = False
+
+
+@dataclass(frozen=True)
+class Declared:
+    """One option, with its annotation taken apart."""
+
+    name: str
+    default: Any
+    spec: Spec
+    item_type: Any
+    repeated: bool
+    optional: bool
+
+    @property
+    def required(self) -> bool:
+        return self.default is MISSING
+
+    @property
+    def choices(self) -> tuple[Any, ...]:
+        return get_args(self.item_type) if get_origin(self.item_type) is Literal else ()
+
+    @property
+    def label(self) -> str:
+        """The option as a user types it."""
+        if self.spec.positional:
+            return self.spec.metavar or self.name.upper()
+        return flag(self.name)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def option(help: str, default: Any = MISSING, **spec: Any) -> Any:
+    """Declare a field of an `Options` class; `spec` takes the fields of `Spec`."""
+    return field(default=default, metadata={"spec": Spec(help, **spec)})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Base of every command's options. Checks types, choices and ranges on construction.
+
+    A field is a `str`, `int`, `float`, `bool` or `Literal`, possibly `| None`, or a
+    `tuple[X, ...]` of one. Paths are accepted for `str`, and lists or single values for tuples.
+    """
+
+    def __post_init__(self) -> None:
+        for declared in declarations(type(self)):
+            value = _checked(declared, getattr(self, declared.name))
+            object.__setattr__(self, declared.name, value)
+
+    def as_json(self, *, operational: bool = True) -> dict[str, Any]:
+        """The options as JSON values; without the operational ones, they identify a result."""
+        return {
+            each.name: list(getattr(self, each.name)) if each.repeated else getattr(self, each.name)
+            for each in declarations(type(self))
+            if operational or not each.spec.operational
+        }
+
+
+def declarations(options: type[Options]) -> tuple[Declared, ...]:
+    hints = get_type_hints(options)
+    found = []
+    for each in fields(options):
+        hint = hints[each.name]
+        optional = get_origin(hint) in (Union, UnionType)
+        if optional:
+            (hint,) = (part for part in get_args(hint) if part is not NoneType)
+        repeated = get_origin(hint) is tuple
+        item_type = get_args(hint)[0] if repeated else hint
+        spec = each.metadata["spec"]
+        found.append(Declared(each.name, each.default, spec, item_type, repeated, optional))
+    return tuple(found)
+
+
+def _checked(declared: Declared, value: Any) -> Any:
+    if value is None and declared.optional:
+        return None
+    if not declared.repeated:
+        return _checked_item(declared, value)
+    items = value if isinstance(value, list | tuple | range) else [value]
+    if declared.required and not items:
+        raise InputError(f"{declared.label} needs at least one value.")
+    return tuple(_checked_item(declared, item) for item in items)
+
+
+_ACCEPTED: dict[type, tuple[type, str]] = {
+    str: (str, "text"),
+    bool: (bool, "true or false"),
+    int: (numbers.Integral, "a whole number"),
+    float: (numbers.Real, "a number"),
+}
+
+
+def _checked_item(declared: Declared, value: Any) -> Any:
+    def refuse(expected: str) -> InputError:
+        return InputError(f"{declared.label} must be {expected}, not {quote(value)}.")
+
+    if declared.choices:
+        if value not in declared.choices:
+            raise refuse("one of " + ", ".join(map(str, declared.choices)))
+        return value
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    kind, spec = declared.item_type, declared.spec
+    accepted, description = _ACCEPTED[kind]
+    if not isinstance(value, accepted) or isinstance(value, bool) != (kind is bool):
+        raise refuse(description)
+    value = kind(value)
+    if kind is float and not math.isfinite(value):
+        raise refuse("finite")
+    if spec.minimum is not None and value < spec.minimum:
+        raise refuse(f"at least {spec.minimum:,}")
+    if spec.maximum is not None and value > spec.maximum:
+        raise refuse(f"at most {spec.maximum:,}")
+    return value

@@ -1,0 +1,1 @@
+"""The demo, on drawn shapes. Its pool needs no torch."""

@@ -1,0 +1,1 @@
+"""The small files that steer a job: keyword lists and targets."""

@@ -1,0 +1,83 @@
+"""Keyword lists and target tables."""
+
+import math
+import re
+
+import polars as pl
+
+from equipoise.core.errors import InputError, quote
+from equipoise.pipeline import limits
+from equipoise.pipeline.formats.lists.reader import (
+    BLANK,
+    KEYWORD_NAMES,
+    WEIGHT_NAMES,
+    pick_column,
+    read_list,
+    tidy_keywords,
+)
+
+# `1,234` could be a thousand and more, so it does not count.
+_DECIMAL_COMMA = re.compile(r"(?![1-9]\d{0,2},\d{3}$)\d+,\d+(%|[eE][-+]?\d+)?")
+
+
+def read_keywords(location: str, code_page: str | None, warnings: list[str]) -> pl.Series:
+    """The distinct keywords, in the list's order."""
+    table = read_list(location, code_page, warnings, is_target=False)
+    column = pick_column(table, KEYWORD_NAMES, 0 if len(table.columns) == 1 else None)
+    keywords = tidy_keywords(table, column)
+    if 2 * keywords.str.contains("\t", literal=True).sum() > len(keywords):
+        raise InputError(
+            f"{location}: most lines hold a tab, so this is a table. Give one keyword per line, "
+            "or a .tsv file with a column called `keyword`."
+        )
+    keywords = keywords.filter(keywords != "").unique(maintain_order=True)
+    if keywords.is_empty():
+        raise InputError(f"{location}: it holds no keywords.")
+    if len(keywords) > limits.KEYWORDS:
+        raise InputError(f"{location}: over the limit of {limits.KEYWORDS:,} keywords.")
+    return keywords.alias("keyword")
+
+
+def read_target(location: str, code_page: str | None, warnings: list[str]) -> dict[str, float]:
+    table = read_list(location, code_page, warnings, is_target=True)
+    is_pair = len(table.columns) == 2
+    keyword_column = pick_column(table, KEYWORD_NAMES, 0 if is_pair else None)
+    other = (
+        [each is keyword_column for each in table.columns.values()].index(False)
+        if is_pair
+        else None
+    )
+    cells = [
+        (cell or "").strip(BLANK) for cell in pick_column(table, WEIGHT_NAMES, other).to_pylist()
+    ]
+    # `1,234` could be either; `0,5` anywhere in the file shows that commas are decimal.
+    decimal_commas = any(_DECIMAL_COMMA.fullmatch(cell) for cell in cells)
+    weights: dict[str, float] = {}
+    for row, (keyword, cell) in enumerate(
+        zip(tidy_keywords(table, keyword_column), cells, strict=True)
+    ):
+        if not keyword and not cell:
+            continue
+        weight = _number(cell, decimal_commas)
+        if not keyword or weight is None:
+            raise InputError(
+                f"{table.place(row)}: {quote(keyword)} with {quote(cell)} is not a keyword with a "
+                "weight. Write weights as plain numbers of 0 or more, such as 1234.5."
+            )
+        if weights.setdefault(keyword, weight) != weight:
+            raise InputError(f"{table.place(row)}: {quote(keyword)} already has another weight.")
+    if not any(weights.values()):
+        raise InputError(f"{location}: no keyword has a weight above 0.")
+    return weights
+
+
+def _number(cell: str, decimal_commas: bool) -> float | None:
+    if decimal_commas:
+        if "." in cell:
+            return None
+        cell = cell.replace(",", ".")
+    try:
+        value = float(cell[:-1]) / 100 if cell.endswith("%") else float(cell)
+    except ValueError:
+        return None
+    return value if math.isfinite(value) and value >= 0 else None

@@ -1,0 +1,1 @@
+"""Finding a pool's files, and getting at their bytes."""
