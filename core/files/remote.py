@@ -2,7 +2,8 @@
 
 import errno
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from equipoise.core.errors import InputError, JobError
@@ -11,6 +12,7 @@ T = TypeVar("T")
 
 TRANSFER_BYTES = 16 << 20
 ATTEMPTS = 6
+_AT_ONCE = 16
 # These stores show an object only once its upload is complete.
 OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "az", "abfs"}
 _FINAL_ERRORS = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, ValueError)
@@ -52,6 +54,14 @@ def call(url: str, action: Callable[[Any], T]) -> T:
         if _may_pass(error):
             raise JobError(f"{url}: still failing after {ATTEMPTS} attempts: {error}") from error
         raise
+
+
+def concurrently(request: Callable[[str], T], urls: Sequence[str]) -> list[T]:
+    """`request(url)` for each, in order. Those to a store wait for it together."""
+    if len(urls) < 2 or "://" not in urls[0]:
+        return list(map(request, urls))
+    with ThreadPoolExecutor(_AT_ONCE) as threads:
+        return list(threads.map(request, urls))
 
 
 def _lacks_credentials(error: BaseException) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from equipoise.core.digest import digest_of
 from equipoise.core.execution.engine import Engine
-from equipoise.core.files import storage
+from equipoise.core.files import remote, storage
 
 WORK = "work"
 
@@ -35,6 +35,11 @@ class Stage:
     def then(self, name: str, *options: Any) -> "Stage":
         return Stage(self.out, f"{name}-{digest_of([self.name, options])[:16]}")
 
+    def commit(self, label: str, work: Callable[[], Any], writes: Sequence[str]) -> Any:
+        """`work()`, in this process, on the terms of `commit_each`. Once it is committed, what it
+        wrote only on the way to `writes` may be removed."""
+        return _once((0, None, f"{self.folder}/{label}.json", writes), lambda *_: work())
+
     def commit_each(
         self,
         engine: Engine,
@@ -57,7 +62,7 @@ def _once(job: tuple[int, Any, str, Sequence[str]], task: Callable[..., Any], *s
     number, item, marker, outputs = job
 
     def sizes() -> list[int | None]:
-        return [file.size if (file := storage.stat(url)) else None for url in outputs]
+        return [file.size if file else None for file in remote.concurrently(storage.stat, outputs)]
 
     done = storage.read_json(marker)
     if done is None or done["sizes"] != sizes():

@@ -25,10 +25,13 @@ def pool(tmp_path_factory):
     return folder
 
 
+@pytest.mark.parametrize("relayed", [False, True])
 @pytest.mark.parametrize(
     ("dedup", "part"), [("image", slice(1)), ("caption", slice(1, 2)), ("pair", slice(2))]
 )
-def test_dedup_keeps_the_first_that_passed_where(pool, tmp_path, monkeypatch, dedup, part):
+def test_dedup_keeps_the_first_that_passed_where(pool, tmp_path, monkeypatch, dedup, part, relayed):
+    if relayed:
+        monkeypatch.setattr("equipoise.core.output.exchange._DIRECT_READS_PER_TASK", 0)
     monkeypatch.setattr(filters, "_PAIRS_PER_BUCKET", 50)
     run = curate_in(tmp_path, pool, dedup=dedup, where="n >= 5", no_shards=True)
     identities = [pair[part] for pair in PAIRS[5:]]
