@@ -2,6 +2,8 @@
 
 import os
 import posixpath
+from bisect import bisect_left
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,13 +100,17 @@ def _follow_links(listing: Listing, kinds: Array, targets: list[str]) -> None:
     if not links:
         return
     listing.sizes[links] = -1
-    first_named = {name: row for row, name in reversed(list(enumerate(listing.names)))}
+    rows_named = defaultdict(list)
+    for row, name in enumerate(listing.names):
+        rows_named[name].append(row)
     for link in links:
         target = targets[link]
         if kinds[link] == _SYMBOLIC_LINK:
             target = posixpath.join(posixpath.dirname(listing.names[link]), target)
             target = posixpath.normpath(target)
-        if (row := first_named.get(_tidy(target))) is not None:
+        # Joined tars repeat names, and a link means the latest before it; failing that, the next.
+        if rows := rows_named.get(_tidy(target)):
+            row = rows[max(bisect_left(rows, link) - 1, 0)]
             listing.offsets[link], listing.sizes[link] = listing.offsets[row], listing.sizes[row]
 
 
