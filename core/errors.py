@@ -5,6 +5,10 @@ class InputError(ValueError):
     """Bad input or usage. The message names the file, the place, the cause and the next step."""
 
 
+class AccessError(InputError):
+    """A store refuses the request."""
+
+
 class DamagedFileError(InputError):
     """A pool file is broken, in a way that `--skip-bad` can record and pass over."""
 

@@ -23,7 +23,7 @@ os.environ.update(
     HF_HUB_DISABLE_TELEMETRY="1",
 )
 
-from support import commands, s3  # noqa: E402
+from support import commands, hostile, s3  # noqa: E402
 from support.needs import missing  # noqa: E402
 
 ROOT = Path(__file__).parent.parent
@@ -65,6 +65,20 @@ def s3_server():
 def bucket(s3_server):
     """The URL of a new, empty bucket."""
     return s3_server.new_bucket()
+
+
+@pytest.fixture
+def proxy(s3_server):
+    """Stands between this process and the S3 server. Its `habits` say what goes wrong."""
+    with hostile.before_s3(s3_server) as running:
+        yield running
+
+
+@pytest.fixture
+def web(tmp_path):
+    """The like, before a plain web server that has the files of `tmp_path` under its `url`."""
+    with hostile.before_folder(tmp_path) as running:
+        yield running
 
 
 @pytest.fixture

@@ -26,12 +26,12 @@ def write_sections(url: str, count: int, sections: Iterable[Buffers]) -> None:
 
 
 def section_bounds(url: str, first: int, count: int = 1) -> list[int]:
-    raw = storage.read_bytes(url, 8 * first, 8 * (first + count + 1))
+    raw = storage.read_exactly(url, 8 * first, 8 * (first + count + 1))
     return list(np.frombuffer(raw, "<i8").tolist())
 
 
 def read_section(url: str, number: int) -> bytes:
-    return storage.read_bytes(url, *section_bounds(url, number))
+    return storage.read_exactly(url, *section_bounds(url, number))
 
 
 def table_section(table: pa.Table) -> Buffers:

@@ -84,7 +84,7 @@ def _lease(folder: str) -> Iterator[None]:
 
     def renew() -> None:
         while not released.wait(RENEW_SECONDS):
-            with suppress(JobError):
+            with suppress(InputError, JobError):
                 if not is_ours():
                     lost.set()
                     _thread.interrupt_main()
@@ -102,7 +102,7 @@ def _lease(folder: str) -> Iterator[None]:
     finally:
         released.set()
         renewer.join()
-        with suppress(JobError):
+        with suppress(InputError, JobError):
             if is_ours():
                 storage.remove(url)
 
@@ -113,16 +113,18 @@ def _acquire(folder: str, url: str, lease: dict[str, Any]) -> None:
             raise _busy(folder)
         storage.remove(url)
 
-    def create(store: Any) -> None:
-        if not url.startswith("s3"):
-            store.makedirs(folder, exist_ok=True)
-        store.pipe_file(url, json.dumps(lease).encode(), mode="create")
-
+    content = json.dumps(lease).encode()
     try:
         # A retried request finds the file that its first attempt made, so look at who owns it.
         with suppress(FileExistsError):
-            remote.call(url, create)
-    except (FileNotFoundError, NotImplementedError) as error:
+            remote.call(url, lambda store: store.create(url, content))
+    except NotImplementedError:
+        # With no conditional write, the last of several jobs wins, once all have had their turn.
+        if storage.exists(url):
+            raise _busy(folder) from None
+        storage.write_bytes(url, content)
+        time.sleep(RENEW_SECONDS / 2)
+    except FileNotFoundError as error:
         raise InputError(f"{folder}: cannot be an output folder ({error}).") from error
     if storage.read_json(url) != lease:
         raise _busy(folder)

@@ -57,7 +57,7 @@ def test_a_job_killed_in_every_stage_in_turn_ends_with_the_same_bytes(clean, tmp
     options, done = {**clean.options, "out": str(tmp_path)}, {}
     for suffix in (
         ".scan.json",
-        ".repeats",
+        ".dedup.json",
         ".match.json",
         ".pass.npz",
         ".sample.json",

@@ -60,7 +60,7 @@ class Places:
 
         def read_span(wanted: NDArray[np.intp]) -> None:
             rows, url = self.row[wanted], self.segments[self.segment[wanted[0]]]
-            span = storage.read_bytes(url, int(rows[0]) * size, (int(rows[-1]) + 1) * size)
+            span = storage.read_exactly(url, int(rows[0]) * size, (int(rows[-1]) + 1) * size)
             vectors[wanted] = np.frombuffer(span, "<f4").reshape(-1, self.width)[rows - rows[0]]
 
         with ThreadPoolExecutor(_READERS) as readers:
