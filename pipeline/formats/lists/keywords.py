@@ -1,23 +1,21 @@
 """Keyword lists and target tables."""
 
 import math
-import re
 
 import polars as pl
 
 from equipoise.core.errors import InputError, quote
 from equipoise.pipeline import limits
+from equipoise.pipeline.formats.fields import numbers
 from equipoise.pipeline.formats.lists.reader import (
     BLANK,
     KEYWORD_NAMES,
     WEIGHT_NAMES,
+    ListTable,
     pick_column,
     read_list,
     tidy_keywords,
 )
-
-# `1,234` could be a thousand and more, so it does not count.
-_DECIMAL_COMMA = re.compile(r"(?![1-9]\d{0,2},\d{3}$)\d+,\d+(%|[eE][-+]?\d+)?")
 
 
 def read_keywords(location: str, code_page: str | None, warnings: list[str]) -> pl.Series:
@@ -50,15 +48,14 @@ def read_target(location: str, code_page: str | None, warnings: list[str]) -> di
     cells = [
         (cell or "").strip(BLANK) for cell in pick_column(table, WEIGHT_NAMES, other).to_pylist()
     ]
-    # `1,234` could be either; `0,5` anywhere in the file shows that commas are decimal.
-    decimal_commas = any(_DECIMAL_COMMA.fullmatch(cell) for cell in cells)
+    amounts = _numbers(table, cells)
     weights: dict[str, float] = {}
     for row, (keyword, cell) in enumerate(
         zip(tidy_keywords(table, keyword_column), cells, strict=True)
     ):
         if not keyword and not cell:
             continue
-        weight = _number(cell, decimal_commas)
+        weight = amounts[row]
         if not keyword or weight is None:
             raise InputError(
                 f"{table.place(row)}: {quote(keyword)} with {quote(cell)} is not a keyword with a "
@@ -71,13 +68,13 @@ def read_target(location: str, code_page: str | None, warnings: list[str]) -> di
     return weights
 
 
-def _number(cell: str, decimal_commas: bool) -> float | None:
-    if decimal_commas:
-        if "." in cell:
-            return None
-        cell = cell.replace(",", ".")
+def _numbers(table: ListTable, cells: list[str]) -> list[float | None]:
+    """None for what is no weight."""
     try:
-        value = float(cell[:-1]) / 100 if cell.endswith("%") else float(cell)
-    except ValueError:
-        return None
-    return value if math.isfinite(value) and value >= 0 else None
+        found = numbers.as_numbers(pl.Series(cells, dtype=pl.String)).cast(pl.Float64)
+    except numbers.NumberError as error:
+        raise InputError(
+            f"{table.place(error.row)}: the weights hold {error}. "
+            "Write weights as plain numbers of 0 or more, such as 1234.5."
+        ) from None
+    return [each if each is not None and 0 <= each < math.inf else None for each in found]
