@@ -120,4 +120,4 @@ def load_model(
     learnt = saved.checkpoint(step)
     images, texts = saved.encoder("image", image_encoder), saved.encoder("text", text_encoder)
     model = ClipModel(images.network, texts.network, learnt).eval().requires_grad_(False)
-    return model.to(device), lambda image: images.prepare(image.convert("RGB")), texts.prepare
+    return model.to(device), lambda image: images.prepare(images.rgb(image)), texts.prepare

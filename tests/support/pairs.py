@@ -30,6 +30,13 @@ def picture(number):
     return buffer.getvalue()
 
 
+def saved(image, format="png", orientation=None, **options):
+    if orientation:
+        (options.setdefault("exif", Image.Exif()))[0x0112] = orientation
+    image.save(buffer := io.BytesIO(), format, **options)
+    return buffer.getvalue()
+
+
 def caption(number):
     return f"a {COLOURS[number % 6]} disc number {number}"
 

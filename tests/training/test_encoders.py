@@ -1,5 +1,6 @@
 """The real loading code of each family, on tiny models saved to disk."""
 
+import hashlib
 import io
 import json
 import shutil
@@ -16,6 +17,7 @@ from safetensors.torch import load_file, save_file
 from equipoise.eval import EvalConfig, evaluate
 from equipoise.pipeline import InputError
 from equipoise.training.embedding.encoding import encode_images, encode_texts
+from equipoise.training.encoders.encoder import Identity
 from equipoise.training.encoders.loading import load_encoder, reload_encoder
 from support.pairs import picture, write_benchmark
 
@@ -119,6 +121,52 @@ def test_open_clip_gives_either_tower_from_a_folder_or_a_file(clip_folder):
         np.testing.assert_allclose(encoded.vectors, images, atol=1e-5)
         vectors = encode_texts(load_encoder(f"open_clip:{name}", "text"), TEXTS, "cpu")
         np.testing.assert_allclose(vectors, texts, atol=1e-5)
+
+
+def first_fingerprint(clip):
+    """Of its image tower, as the first release stored it."""
+    layers = sorted({type(each).__name__ for each in clip.modules()})
+    settings = {"layers": layers, **open_clip.get_model_preprocess_cfg(clip)}
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
+    for name, weights in sorted(clip.state_dict().items()):
+        if not name.startswith(("transformer.", "token_embedding.")):
+            digest.update(weights.numpy().tobytes())
+    return digest.hexdigest()[:32]
+
+
+def test_a_tag_gets_the_activation_that_it_was_trained_with(clip_folder, monkeypatch):
+    (clip_folder / "Tiny-CLIP.json").write_text(json.dumps(TINY_CLIP))
+    open_clip.add_model_config(clip_folder / "Tiny-CLIP.json")
+    path = str(clip_folder / "open_clip_model.safetensors")
+    tags = {"quick": {"file": path, "quick_gelu": True}, "plain": {"file": path}}
+    monkeypatch.setitem(open_clip.pretrained._PRETRAINED, "Tiny-CLIP", tags)
+    quick, plain = (
+        open_clip.create_model("Tiny-CLIP", path, force_quick_gelu=each).eval()
+        for each in (True, False)
+    )
+    spec = "open_clip:Tiny-CLIP/quick"
+    new = load_encoder(spec, "image")
+    with pytest.warns(UserWarning, match="QuickGELU mismatch"):
+        old = reload_encoder(Identity(spec, first_fingerprint(plain)), "image")
+    inputs = torch.stack([new.prepare(each) for each in opened()])
+    assert not torch.allclose(quick.encode_image(inputs), plain.encode_image(inputs), atol=1e-4)
+    for encoder, clip in ((new, quick), (old, plain)):
+        torch.testing.assert_close(encoder.network(inputs), clip.encode_image(inputs))
+    encoders = (new, old, load_encoder("open_clip:Tiny-CLIP/plain", "image"))
+    assert len({each.identity.fingerprint for each in encoders}) == 3
+
+
+def test_renaming_a_librarys_classes_locks_nobody_out(clip_folder, monkeypatch):
+    spec = f"open_clip:{clip_folder}"
+    first = Identity(spec, first_fingerprint(open_clip.create_model(f"local-dir:{clip_folder}")))
+    present = load_encoder(spec, "image").identity
+    renamed = type("Block", (open_clip.transformer.ResidualAttentionBlock,), {})
+    monkeypatch.setattr(open_clip.transformer, "ResidualAttentionBlock", renamed)
+    assert (
+        first_fingerprint(open_clip.create_model(f"local-dir:{clip_folder}")) != first.fingerprint
+    )
+    for stored in (first, present):
+        assert reload_encoder(stored, "image").identity == stored
 
 
 def test_a_plain_open_clip_model_scores_as_in_clip_benchmark(clip_folder):

@@ -38,7 +38,7 @@ def encode_images(
         try:
             if not isinstance(picture, Image.Image):
                 picture = Image.open(io.BytesIO(picture), formats=_FORMATS)
-            picture = picture.convert("RGB")
+            picture = encoder.rgb(picture)
         except UnidentifiedImageError:
             return "not an image"
         except Exception as error:  # Each decoder fails in its own way.

@@ -3,15 +3,17 @@
 import hashlib
 import json
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
 import torch
+from PIL import Image
 from torch import Tensor, nn
 
 from equipoise.core.errors import InputError
+from equipoise.training.encoders import pictures
 
 Tower = Literal["image", "text"]
 TOWERS: tuple[Tower, ...] = ("image", "text")
@@ -30,20 +32,47 @@ class Identity:
 
 @dataclass(frozen=True)
 class Encoder:
-    """`prepare` turns one image, or a list of texts, into the input of `network`."""
+    """`prepare` turns one RGB image, or a list of texts, into the input of `network`."""
 
     spec: str
     network: nn.Module
     prepare: Callable[[Any], Tensor]
-    # Everything but the weights that decides a vector, as JSON values.
+    # Everything but the weights that decides a vector, as JSON values that no library names.
     settings: dict[str, Any]
+    # Whether images are shown to it as a viewer shows them, or only converted to RGB.
+    corrects_pictures: bool = False
+    # What the spec meant to the first release, where that is not this network with these settings.
+    formerly: Callable[[], Iterable["Encoder"]] | None = None
+    # Whether it stands in for one of the first release, and so has that kind of fingerprint.
+    is_former: bool = False
+
+    def rgb(self, image: Image.Image) -> Image.Image:
+        return pictures.as_seen(image) if self.corrects_pictures else image.convert("RGB")
 
     @cached_property
     def identity(self) -> Identity:
-        digest = hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode())
-        for _, weights in sorted(self.network.state_dict().items()):
-            digest.update(weights.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
+        correction = {"pictures": pictures.VERSION} if self.corrects_pictures else {}
+        digest = hashlib.sha256(json.dumps(self.settings | correction, sort_keys=True).encode())
+        state = self.network.state_dict()
+        if self.is_former:
+            for name in sorted(state):
+                digest.update(_bytes_of(state[name]))
+        else:
+            # An upgrade may rename tensors, or stop storing counters and indices.
+            weights = (each for each in state.values() if each.is_floating_point())
+            parts = sorted(hashlib.sha256(_bytes_of(each)).digest() for each in weights)
+            digest.update(b"".join([b"weights", *parts]))
         return Identity(self.spec, digest.hexdigest()[:32])
+
+    def former_selves(self) -> Iterator["Encoder"]:
+        """What the first release may have made of the same spec."""
+        for each in self.formerly() if self.formerly else [self]:
+            each.network.eval().requires_grad_(False)
+            yield replace(each, corrects_pictures=False, is_former=True)
+
+
+def _bytes_of(tensor: Tensor) -> memoryview:
+    return tensor.cpu().contiguous().flatten().view(torch.uint8).numpy().data
 
 
 def local_path(name: str) -> str | None:

@@ -1,5 +1,6 @@
 """From a name such as `hf:gpt2` to a frozen encoder."""
 
+from dataclasses import replace
 from importlib import import_module
 
 from equipoise.core.errors import InputError, quote
@@ -14,7 +15,17 @@ _TOWERS = {
 }
 
 
-def load_encoder(spec: str, tower: Tower) -> Encoder:
+def load_encoder(spec: str, tower: Tower, known_as: str | None = None) -> Encoder:
+    """Given the fingerprint in a folder of the first release, the encoder as it was then, faults
+    and all, since that folder's vectors and heads fit no other."""
+    encoder = replace(_load(spec, tower), corrects_pictures=tower == "image")
+    if known_as is None or known_as == encoder.identity.fingerprint:
+        return encoder
+    former = (each for each in encoder.former_selves() if each.identity.fingerprint == known_as)
+    return next(former, encoder)
+
+
+def _load(spec: str, tower: Tower) -> Encoder:
     family, _, name = spec.partition(":")
     if tower not in _TOWERS.get(family, ()) or not name:
         prefixes = ", ".join(f"{each}:" for each, towers in _TOWERS.items() if tower in towers)
@@ -35,7 +46,7 @@ def load_encoder(spec: str, tower: Tower) -> Encoder:
 
 def reload_encoder(identity: Identity, tower: Tower, moved_to: str | None = None) -> Encoder:
     """The very encoder that made some features, possibly from another place."""
-    encoder = load_encoder(moved_to or identity.spec, tower)
+    encoder = load_encoder(moved_to or identity.spec, tower, identity.fingerprint)
     if encoder.identity.fingerprint != identity.fingerprint:
         raise InputError(
             f"{encoder.spec}: its weights or preprocessing differ from those that made the "

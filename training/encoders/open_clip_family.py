@@ -1,6 +1,8 @@
 """`open_clip:ARCH/TAG`, `open_clip:ARCH/FILE` and `open_clip:FOLDER`: either tower of a CLIP."""
 
 import os
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import open_clip
@@ -13,6 +15,15 @@ from equipoise.training.encoders.encoder import (
     Tower,
     local_path,
     require_safetensors,
+)
+
+_PREPROCESSING = ("size", "mode", "mean", "std", "interpolation", "resize_mode", "fill_color")
+# The classes of open_clip 4.3's own towers, for fingerprints that were stored with them in.
+_COMMON_LAYERS = {"Attention", "CLIP", "Conv2d", "Dropout", "Embedding", "Identity", "LayerNorm"}
+_COMMON_LAYERS |= {"Linear", "ModuleList", "ResidualAttentionBlock", "Sequential", "Transformer"}
+_VISUAL_LAYERS = (
+    {"VisionTransformer"},
+    {"AttentionPool2d", "AvgPool2d", "BatchNorm2d", "Bottleneck", "ModifiedResNet", "ReLU"},
 )
 
 
@@ -33,18 +44,37 @@ class _OneTower(nn.Module):
 
 def load(name: str, tower: Tower) -> Encoder:
     name, model, weights = _locate(name)
-    clip, _, transform = open_clip.create_model_and_transforms(
-        model, pretrained=weights, require_pretrained=True
-    )
-    # The same weights give other vectors under another activation, such as QuickGELU.
-    settings: dict[str, Any] = {"layers": sorted({type(each).__name__ for each in clip.modules()})}
-    if tower == "image":
-        prepare = transform
-        settings |= open_clip.get_model_preprocess_cfg(clip)
-    else:
-        prepare = open_clip.get_tokenizer(model)
-        settings["probe"] = prepare([TOKENIZER_PROBE]).tolist()
-    return Encoder(f"open_clip:{name}", _OneTower(clip, tower), prepare, settings)
+    config = open_clip.get_model_config(model)
+    # The same weights give other vectors under another activation. open_clip knows which tags
+    # were trained with QuickGELU, but only warns if the architecture has another.
+    is_quick = bool(config.get("quick_gelu"))
+    needs_quick = bool(weights and open_clip.get_pretrained_cfg(model, weights).get("quick_gelu"))
+    in_timm = "quickgelu" in (config.get("vision_cfg", {}).get("timm_model_name") or "")
+
+    def build(force_quick_gelu: bool) -> tuple[Encoder, set[str]]:
+        clip, _, prepare = open_clip.create_model_and_transforms(
+            model, pretrained=weights, require_pretrained=True, force_quick_gelu=force_quick_gelu
+        )
+        layers = {type(each).__name__ for each in clip.modules()}
+        if tower == "image":
+            preprocessing = open_clip.get_model_preprocess_cfg(clip)
+            settings = {key: preprocessing[key] for key in _PREPROCESSING}
+        else:
+            prepare = open_clip.get_tokenizer(model)
+            settings = {"probe": prepare([TOKENIZER_PROBE]).tolist()}
+        return Encoder(f"open_clip:{name}", _OneTower(clip, tower), prepare, settings), layers
+
+    encoder, layers = build(needs_quick)
+
+    def formerly() -> Iterator[Encoder]:
+        """The first release never forced an activation, and hashed the names of the layers."""
+        former, names = build(False) if needs_quick and not is_quick else (encoder, layers)
+        then = {"QuickGELU" if is_quick else "GELU", *_COMMON_LAYERS}
+        for each in (names, *(then | visual for visual in _VISUAL_LAYERS)):
+            yield replace(former, settings={**former.settings, "layers": sorted(each)})
+
+    settings = {**encoder.settings, "quick_gelu": is_quick or needs_quick or in_timm}
+    return replace(encoder, settings=settings, formerly=formerly)
 
 
 def _locate(name: str) -> tuple[str, str, str | None]:

@@ -10,6 +10,8 @@ from timm.data.transforms_factory import create_transform
 
 from equipoise.training.encoders.encoder import Encoder, Tower, local_path, require_safetensors
 
+_PREPROCESSING = ("input_size", "interpolation", "mean", "std", "crop_pct", "crop_mode")
+
 
 def load(name: str, tower: Tower) -> Encoder:
     architecture, _, weights = name.partition("/")
@@ -33,5 +35,6 @@ def load(name: str, tower: Tower) -> Encoder:
         network = timm.create_model(name, pretrained=True)
     network.reset_classifier(0)
     preprocessing = resolve_model_data_config(network)
-    settings = {"architecture": network.pretrained_cfg["architecture"], **preprocessing}
+    settings = {key: preprocessing[key] for key in _PREPROCESSING}
+    settings["architecture"] = network.pretrained_cfg["architecture"]
     return Encoder(f"timm:{name}", network, create_transform(**preprocessing), settings)

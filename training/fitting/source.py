@@ -35,7 +35,8 @@ def _given_features(config: TrainConfig) -> Features:
     features = open_features(config.source[0])
     for tower in TOWERS:
         named, used = (getattr(each, f"{tower}_encoder") for each in (config, features))
-        if named and load_encoder(named, tower).identity.fingerprint != used.fingerprint:
+        wanted = used.fingerprint
+        if named and load_encoder(named, tower, wanted).identity.fingerprint != wanted:
             raise InputError(
                 f"{features.url} was made with {used.spec}, not {named}. "
                 f"Leave out --{tower}-encoder, or train from the shards."
