@@ -51,7 +51,8 @@ available_node_types:
   gpu:
     min_workers: 0
     max_workers: 4
-    resources: {}
+    # No CPUs for tasks: once the spot nodes were all up, curation would start these for theirs.
+    resources: { CPU: 0 }
     node_config:
       InstanceType: g5.4xlarge
       ImageId: *image
@@ -63,13 +64,14 @@ available_node_types:
 file_mounts:
   ~/wheels/equipoise-0.1.0-py3-none-any.whl: dist/equipoise-0.1.0-py3-none-any.whl
 
-# uv supplies the same Python on any image.
+# Ray lets a node join only with the head's very versions of Python and Ray. Workers are set up
+# hours or weeks after the head, so both are pinned; uv supplies that Python on any image.
 setup_commands:
   - test -x ~/.local/bin/uv || curl -LsSf https://astral.sh/uv/install.sh | sh
-  - test -d ~/venv || ~/.local/bin/uv venv --python 3.11 ~/venv
+  - test -d ~/venv || ~/.local/bin/uv venv --python 3.11.13 ~/venv
   # To install from git, drop file_mounts and name "equipoise[s3,train] @ git+YOUR_URL" instead.
   - >-
-    ~/.local/bin/uv pip install --python ~/venv boto3
+    ~/.local/bin/uv pip install --python ~/venv boto3 ray==2.61.0
     "equipoise[s3,train] @ file://$HOME/wheels/equipoise-0.1.0-py3-none-any.whl"
   - grep -q venv/bin/activate ~/.bashrc || echo 'source ~/venv/bin/activate' >> ~/.bashrc
 head_setup_commands: []

@@ -1,11 +1,17 @@
 import json
+import re
 import tomllib
+from functools import partial
 from importlib import resources
 from pathlib import Path
 
 import jsonschema
 import pytest
 import yaml
+from packaging.requirements import Requirement
+from ray.autoscaler._private import resource_demand_scheduler as scheduler
+
+from equipoise.core.execution.workers import Workers
 
 ROOT = Path(__file__).parent.parent
 CLUSTER = yaml.safe_load((ROOT / "cluster.yaml").read_text())
@@ -44,3 +50,28 @@ def test_it_installs_the_wheel_of_this_version():
     wheel = f"equipoise-{version}-py3-none-any.whl"
     assert CLUSTER["file_mounts"] == {f"~/wheels/{wheel}": f"dist/{wheel}"}
     assert any(f"$HOME/wheels/{wheel}" in command for command in CLUSTER["setup_commands"])
+
+
+def launched_for(demand):
+    """What Ray's autoscaler starts. The file's resources win over those of the instance type."""
+    hardware = {"head": {"CPU": 8}, "cpu": {"CPU": 16}, "gpu": {"CPU": 16, "GPU": 1}}
+    types = {
+        name: {**node, "resources": hardware[name] | node["resources"]}
+        | {"max_workers": node.get("max_workers", 0)}
+        for name, node in NODES.items()
+    }
+    scorer = partial(scheduler._default_utilization_scorer, node_availability_summary=None)
+    return scheduler.get_nodes_for(types, {"head": 1}, "head", 36, demand, scorer)[0]
+
+
+def test_only_work_for_gpus_starts_gpu_nodes():
+    assert launched_for([{"CPU": 1}] * 600) == {"cpu": 32}
+    assert launched_for([Workers(2, "cuda", 8).resources] * 2) == {"gpu": 2}
+
+
+def test_a_late_worker_gets_the_heads_very_python_and_ray():
+    commands = " ".join(CLUSTER["setup_commands"])
+    assert re.search(r"uv venv --python 3\.\d+\.\d+ ", commands)
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    (ray,) = (each for each in map(Requirement, needs) if each.name == "ray")
+    assert re.search(r" ray==(\d+\.\d+\.\d+) ", commands)[1] in ray.specifier

@@ -62,7 +62,7 @@ class RayEngine(Engine):
     def on_actors(
         self, workers: Workers, actor: type, items: Sequence[T], *arguments: Any
     ) -> Generator[tuple[T, Any], None, None]:
-        remote: Any = ray.remote(num_cpus=workers.cpus, num_gpus=workers.gpus)(actor)
+        remote: Any = ray.remote(num_cpus=workers.resources["CPU"], num_gpus=workers.gpus)(actor)
         waiting, unfinished = deque(items), len(items)
         running: dict[Any, tuple[Any, list[T]]] = {}
         started: list[Any] = []
@@ -112,8 +112,8 @@ class RayEngine(Engine):
             share = min(1, int(100 * cpus / count) / 100) if is_embedded() else 1
             return Workers(count, device, share)
         nodes = [node["Resources"] for node in ray.nodes() if node["Resources"].get("GPU")]
-        share = min((node.get("CPU", 0) // node["GPU"] for node in nodes), default=1)
-        return Workers(count, device, min(share, _CPUS_PER_GPU))
+        shares = [node["CPU"] // node["GPU"] for node in nodes if node.get("CPU")]
+        return Workers(count, device, max(1, min([*shares, _CPUS_PER_GPU])))
 
     def check_reach(self, inputs: Sequence[str], out: str) -> None:
         check_every_node_reaches(inputs, out)
@@ -130,7 +130,8 @@ class RayEngine(Engine):
     @contextmanager
     def _window(self, label: str, total: int, gpus: int = 0) -> Iterator["_Window"]:
         with progress(label, total) as advance:
-            window = _Window(self._call.options(name=label, num_gpus=gpus), self._width, advance)
+            call = self._call.options(name=label, num_cpus=int(not gpus), num_gpus=gpus)
+            window = _Window(call, self._width, advance)
             try:
                 yield window
                 window.wait_for_all()

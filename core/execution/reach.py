@@ -8,7 +8,7 @@ from equipoise.core.files import storage
 
 
 def check_every_node_reaches(inputs: Sequence[str], out: str) -> None:
-    """Refuse, naming the node, unless all nodes with CPUs read the files and share `out`."""
+    """Refuse, naming the node, unless all working nodes read the files and share `out`."""
     if is_embedded():
         return
     import ray
@@ -19,7 +19,7 @@ def check_every_node_reaches(inputs: Sequence[str], out: str) -> None:
     storage.write_bytes(mark, b"")
     try:
         probe = ray.remote(num_cpus=0, max_retries=0)(_problem)
-        nodes = [node for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
+        nodes = [node for node in ray.nodes() if node["Alive"] and _works(node["Resources"])]
         answers = [
             probe.options(
                 scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
@@ -43,6 +43,10 @@ def check_every_node_reaches(inputs: Sequence[str], out: str) -> None:
             f"Node {problems[0]}; {len(problems)} of {len(nodes)} nodes fail this check. "
             "Use object storage or a folder that all nodes mount, and give each the credentials."
         )
+
+
+def _works(resources: dict[str, float]) -> bool:
+    return bool(resources.get("CPU") or resources.get("GPU"))
 
 
 def _problem(inputs: Sequence[str], mark: str) -> str | None:

@@ -20,6 +20,11 @@ class Workers:
     def gpus(self) -> int:
         return int(self.device == "cuda")
 
+    @property
+    def resources(self) -> dict[str, float]:
+        """What each asks of Ray. A GPU node may offer no CPUs, to keep other work off it."""
+        return {"CPU": 0, "GPU": 1} if self.gpus else {"CPU": self.cpus}
+
 
 def reuse_freed_memory() -> None:
     """Stop glibc from returning each large tensor to the kernel and faulting it in again."""

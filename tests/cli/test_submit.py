@@ -81,6 +81,18 @@ def test_a_local_pool_travels_and_a_second_job_sees_the_same_input(client, tmp_p
     assert [path.name for path in tmp_path.glob("run.inputs/*/*")] == ["my pool.parquet"]
 
 
+@pytest.mark.skipif(shutil.which("nvidia-smi") is not None, reason="the GPU here may be real")
+def test_a_job_trains_and_passes_over_a_gpu_that_is_not_cuda(client, tmp_path):
+    shutil.copytree(ROOT / "tests/fixtures/features-v1", "features")
+    out = tmp_path / "model"
+    done = client("submit", "--", "train", "features", "--out", out, "--steps", 20)
+    assert done.status == 0, done.err
+    assert "torch cannot use as CUDA" in done.err
+    losses = pl.read_parquet(out / "metrics.parquet")["loss"]
+    assert (len(losses), losses[-1] < losses[0]) == (20, True)
+    assert storage.read_json(f"{out}/model.json")["checkpoints"][-1] == 20
+
+
 def test_plain_ray_job_submit_works(client, cluster, tmp_path):
     command = ["equipoise", "curate", tmp_path / "my pool.parquet", "--engine", "ray"]
     command += ["--keywords", tmp_path / "words.txt", "--out", tmp_path / "run"]

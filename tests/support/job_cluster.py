@@ -22,6 +22,8 @@ from ray.cluster_utils import Cluster
 folder, port, agent_port = sys.argv[1], *map(int, sys.argv[2:])
 head = dict(temp_dir=folder, num_cpus=2, include_dashboard=True, dashboard_host="127.0.0.1",
             dashboard_port=port, dashboard_agent_listen_port=agent_port)
+# A GPU that torch cannot use as CUDA, as Ray reports on Apple Silicon.
+head["num_gpus"] = 1
 cluster = Cluster(initialize_head=True, head_node_args=head, enable_token_auth=True)
 print("ready", flush=True)
 sys.stdin.read()

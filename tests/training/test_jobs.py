@@ -8,6 +8,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import polars as pl
@@ -17,14 +18,18 @@ import torch
 from PIL import Image
 
 from equipoise.core.execution.session import ray_session
+from equipoise.core.execution.workers import Workers
 from equipoise.core.files import storage
 from equipoise.core.files.arrow import read_parquet
-from equipoise.pipeline import InputError
+from equipoise.pipeline import InputError, JobError
 from equipoise.training import EmbedConfig, TrainConfig, embed, load_model, open_features, train
 from equipoise.training.embedding.encoding import encode_images, encode_texts
 from equipoise.training.encoders.loading import load_encoder
+from equipoise.training.fitting import workers
 from equipoise.training.fitting.batches import Pairs, Selection
 from equipoise.training.fitting.loop import Loop
+from equipoise.training.fitting.workers import Assignment, fit
+from equipoise.training.recipe import tuned
 from equipoise.training.tensors import read_tensors
 from support.commands import argv
 from support.pairs import (
@@ -202,6 +207,14 @@ class TestOnACluster:
         spread = marginals.filter(side="text")["shares"].list.std().to_list()
         assert spread[2] < 1e-6 < spread[3] < spread[1]
 
+    def test_a_workers_own_bug_is_shown_at_once(self, tmp_path, caplog):
+        features = write_features(tmp_path / "features", [40])
+        recipe = replace(tuned(), batch_size=8, steps=2, learning_rates=())
+        assignment = Assignment(Selection(features), recipe, [2], str(tmp_path))
+        with pytest.raises(JobError, match=r"(?s)in _learning_rate.*IndexError"):
+            fit(assignment, Workers(1, "cpu", 1))
+        assert "worker was lost" not in caplog.text
+
     def test_shards_to_model_on_s3_choosing_a_rate(self, tmp_path, bucket):
         shard = write_shard(tmp_path / "0.tar", discs(range(120)))
         storage.write_bytes(f"{bucket}/shards/0.tar", shard.read_bytes())
@@ -244,3 +257,13 @@ def test_train_refuses_bad_usage_before_any_work(tmp_path, cli, flags, message):
     outcome = cli("train", tmp_path, "--out", tmp_path / "model", *flags)
     assert (outcome.status, message in outcome.err) == (2, True)
     assert not (tmp_path / "model").exists()
+
+
+def test_a_worker_reports_heads_of_no_use_each_time_that_it_is_resumed(tmp_path, monkeypatch):
+    place = Mock(get_world_rank=lambda: 0, get_world_size=lambda: 1)
+    monkeypatch.setattr("ray.train.get_context", lambda: place)
+    monkeypatch.setattr(workers, "get_device", lambda: "cpu")
+    recipe = replace(tuned(), batch_size=64, steps=15, learning_rates=(1000.0,))
+    assignment = Assignment(Selection(write_features(tmp_path, [200])), recipe, [15], str(tmp_path))
+    for _ in range(2):
+        assert "overflowed by step 15" in str(workers._work({"assignment": assignment}))

@@ -8,8 +8,9 @@ import torch
 from equipoise.training.fitting import batches
 from equipoise.training.fitting.batches import Pairs, Selection
 from equipoise.training.fitting.loop import DivergedError, Loop
-from equipoise.training.fitting.trials import best_rate, held_out_recall
+from equipoise.training.fitting.trials import best_rate, held_out_recall, trial
 from equipoise.training.recipe import paper, tuned
+from equipoise.training.tensors import write_tensors
 from support.pairs import write_features
 
 PARTS = [70, 3, 1, 46, 80]
@@ -97,3 +98,32 @@ def test_divergence_is_named_and_never_chosen(features):
     with pytest.raises(DivergedError, match="Lower --learning-rate"):
         list(Loop(Pairs(Selection(features)), recipe).run())
     assert best_rate([1.0, 0.1, 0.01], [None, 0.3, 0.2]) == 0.1
+
+
+@pytest.mark.parametrize(
+    ("preset", "rate", "steps", "problem"),
+    [
+        (tuned, 1000.0, 15, "overflowed"),
+        (tuned, 1000.0, 8, "overflowed"),
+        (paper, 100.0, 15, "collapsed"),
+    ],
+)
+def test_heads_of_no_use_are_refused_though_each_loss_was_finite(
+    features, preset, rate, steps, problem
+):
+    recipe = replace(preset(), batch_size=64, steps=steps, learning_rates=(rate,))
+    loop = Loop(Pairs(Selection(features)), recipe)
+    list(loop.run())
+    with pytest.raises(DivergedError, match=f"{problem}.*Lower --learning-rate"):
+        loop.check()
+    assert trial((Selection(features, holdout=0.3), recipe), "cpu") is None
+
+
+def test_captions_that_are_all_the_same_are_no_collapse(tmp_path):
+    features = write_features(tmp_path, [50])
+    images, texts = features.vectors(0)
+    write_tensors(f"{tmp_path}/parts/00000000.safetensors", {"image": images, "text": texts * 0})
+    loop = Loop(Pairs(Selection(features)), replace(tuned(), batch_size=8, steps=3))
+    list(loop.run())
+    loop.check()
+    assert loop.checkpoint().bank.texts.std(0).max() < 1e-6

@@ -11,6 +11,7 @@ from equipoise.core.execution.workers import Workers
 from equipoise.core.files import storage
 from equipoise.core.progress import log
 from equipoise.training.config import TrainConfig
+from equipoise.training.devices import plan_workers
 from equipoise.training.features import FEATURES
 from equipoise.training.fitting import journal, trials
 from equipoise.training.fitting.batches import Pairs, Selection
@@ -42,7 +43,7 @@ def _train(engine: Engine, config: TrainConfig, pairs: Pairs, out: str) -> None:
     engine.check_reach([f"{features.url}/{FEATURES.manifest}"], out)
     held = trials.held_out_pairs(pairs) if config.holdout else None
     recipe = _sized(config.recipe(), pairs.size)
-    workers = engine.plan_workers(config.device, config.workers)
+    workers = plan_workers(engine, config.device, config.workers)
     if workers.device == "cpu" and not config.workers:
         workers = replace(workers, count=1)
 

@@ -20,11 +20,13 @@ from equipoise.training.recipe import Recipe
 from equipoise.training.tensors import under
 
 _WARMUP_SHARE = 0.05
+# Of unit vectors, whose variance is at most 1: their cosines then agree to five digits.
+_COLLAPSED_VARIANCE = 1e-5
 _ALONE = Replica()
 
 
 class DivergedError(InputError):
-    """The loss is no longer a number."""
+    """The loss is no longer a number, or the heads no longer tell their inputs apart."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Loop:
             self.heads.image.standardise(self._sample.images)
             self.heads.text.standardise(self._sample.texts)
         self.heads.to(replica.device)
+        self._first_variances = [_variance(each) for each in self._embedded_sample()]
         kind = torch.optim.SGD if recipe.optimizer == "sgd" else torch.optim.AdamW
         self.optimizer = kind(self.heads.parameters(), weight_decay=recipe.weight_decay, fused=True)
 
@@ -75,9 +78,26 @@ class Loop:
     @torch.no_grad()
     def checkpoint(self) -> Checkpoint:
         """The heads as they are now, not a copy, with their offsets."""
-        images = self.heads.image(self._sample.images.to(self.replica.device))
-        texts = self.heads.text(self._sample.texts.to(self.replica.device))
-        return Checkpoint(self.heads, Bank.fit(images, texts, self.recipe.architecture.scale))
+        return Checkpoint(
+            self.heads, Bank.fit(*self._embedded_sample(), self.recipe.architecture.scale)
+        )
+
+    def check(self) -> None:
+        """Refuse heads that are of no use. The loss need not show it: a norm that overflows gives
+        zeros, and no loss is computed after the last step."""
+        sides = zip(("image", "text"), self._embedded_sample(), self._first_variances, strict=True)
+        for side, embeddings, first in sides:
+            # Inputs that were alike from the start are no fault of the training.
+            floor = min(_COLLAPSED_VARIANCE, first / 100) if first > _COLLAPSED_VARIANCE**2 else 0
+            if not (embeddings.norm(dim=1) > 0.5).all():
+                problem = "overflowed"
+            elif _variance(embeddings) < floor:
+                problem = "collapsed to one point"
+            else:
+                continue
+            raise DivergedError(
+                f"The {side} embeddings {problem} by step {self.done}. Lower --learning-rate."
+            )
 
     def state(self) -> dict[str, Tensor]:
         """All that `restore` needs to go on as if never stopped."""
@@ -98,6 +118,11 @@ class Loop:
         fresh = self.optimizer.state_dict()
         moments = {n: under(f"optimizer.{n}.", state) for n in fresh["param_groups"][0]["params"]}
         self.optimizer.load_state_dict(fresh | {"state": moments})
+
+    @torch.no_grad()
+    def _embedded_sample(self) -> tuple[Tensor, Tensor]:
+        images, texts, device = self._sample.images, self._sample.texts, self.replica.device
+        return self.heads.image(images.to(device)), self.heads.text(texts.to(device))
 
     def _learning_rate(self) -> float:
         peak = self.recipe.learning_rates[0]
@@ -127,6 +152,10 @@ class Loop:
             return logits
         ids = torch.tensor(rows[:, 2], device=replica.device)
         return logits.masked_fill((ids[:, None] == ids).fill_diagonal_(False), -math.inf)
+
+
+def _variance(rows: Tensor) -> float:
+    return float(rows.var(0, correction=0).sum())
 
 
 def evenly_spaced(steps: int, count: int) -> list[int]:

@@ -7,6 +7,10 @@ import torch
 from torch import Tensor, distributed
 
 
+class PeerLostError(RuntimeError):
+    """Another worker is gone. gloo says so with a plain `RuntimeError`, as any bug might."""
+
+
 @dataclass(frozen=True)
 class Replica:
     """Each replica embeds its share of a batch, and all compute the loss of the whole.
@@ -29,7 +33,7 @@ class Replica:
         # A sum into zeros gathers shares of unequal length.
         share, rows = self.share(batch_size), own.new_zeros(batch_size, own.shape[1])
         rows[share] = own.detach()
-        distributed.all_reduce(rows)
+        _sum_over_all(rows)
         return torch.cat([rows[: share.start], own, rows[share.stop :]])
 
     def sum_gradients(self, parameters: Iterable[Tensor]) -> None:
@@ -37,8 +41,15 @@ class Replica:
             return
         gradients = [each.grad for each in parameters if each.grad is not None]
         total = torch.cat([each.flatten() for each in gradients])
-        distributed.all_reduce(total)
+        _sum_over_all(total)
         for each, summed in zip(
             gradients, total.split([g.numel() for g in gradients]), strict=True
         ):
             each.copy_(summed.view_as(each))
+
+
+def _sum_over_all(values: Tensor) -> None:
+    try:
+        distributed.all_reduce(values)
+    except RuntimeError as error:
+        raise PeerLostError(str(error)) from error

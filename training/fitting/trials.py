@@ -51,6 +51,7 @@ def trial(run: tuple[Selection, Recipe], device: str) -> float | None:
     loop = Loop(pairs, recipe, Replica(device=device))
     try:
         deque(loop.run(), maxlen=0)
+        loop.check()
     except DivergedError:
         return None
     recalls = held_out_recall(loop.checkpoint(), held).values()

@@ -5,10 +5,12 @@ import shutil
 import signal
 import tempfile
 import threading
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
+from itertools import count
 from typing import Any
 
 import ray
@@ -24,10 +26,11 @@ from equipoise.core.errors import InputError, JobError
 from equipoise.core.execution import ray_internals
 from equipoise.core.execution.session import is_embedded
 from equipoise.core.execution.workers import Workers, reuse_freed_memory
+from equipoise.core.progress import log
 from equipoise.training.fitting.batches import Pairs, Selection
 from equipoise.training.fitting.journal import Journal, resume
 from equipoise.training.fitting.loop import DivergedError, Loop
-from equipoise.training.fitting.replica import Replica
+from equipoise.training.fitting.replica import PeerLostError, Replica
 from equipoise.training.recipe import Recipe
 
 MAX_RESTARTS = 5
@@ -42,7 +45,26 @@ class Assignment:
 
 
 def fit(assignment: Assignment, workers: Workers) -> None:
-    """Train to the last checkpoint, going on from whatever `assignment.out` holds."""
+    """Train to the last checkpoint, going on from whatever `assignment.out` holds.
+
+    Ray Train would restart workers after any error. Only the loss of one is worth that.
+    """
+    for restarts in count():
+        try:
+            _fit_once(assignment, workers)
+            return
+        except ray.train.TrainingFailedError as error:
+            for cause in ray_internals.worker_errors(error):
+                if isinstance(cause, InputError | JobError):
+                    raise cause from error
+            if restarts == MAX_RESTARTS:
+                raise JobError(
+                    f"Workers failed {restarts + 1} times. The same command resumes.\n{error}"
+                ) from error
+            log.warning("A worker was lost. Training goes on from its last saved step.")
+
+
+def _fit_once(assignment: Assignment, workers: Workers) -> None:
     with (
         # Ray Train would resume anything of the same name, so it is given nothing to keep.
         tempfile.TemporaryDirectory(prefix="equipoise-train-") as scratch,
@@ -58,23 +80,15 @@ def fit(assignment: Assignment, workers: Workers) -> None:
             scaling_config=ScalingConfig(
                 num_workers=workers.count,
                 use_gpu=bool(workers.gpus),
-                resources_per_worker={"CPU": workers.cpus} | ({"GPU": 1} if workers.gpus else {}),
+                resources_per_worker=workers.resources,
             ),
             run_config=RunConfig(
                 storage_path=scratch,
-                failure_config=FailureConfig(max_failures=MAX_RESTARTS),
+                failure_config=FailureConfig(max_failures=0),
                 logging_config=LoggingConfig(log_level="ERROR"),
             ),
         )
-        try:
-            result: Any = trainer.fit()
-        except ray.train.TrainingFailedError as error:
-            for cause in ray_internals.worker_errors(error):
-                if isinstance(cause, InputError | JobError):
-                    raise cause from error
-            raise JobError(
-                f"Workers failed {MAX_RESTARTS + 1} times. The same command resumes.\n{error}"
-            ) from error
+        result: Any = trainer.fit()
     if result.return_value:
         raise result.return_value
 
@@ -90,9 +104,14 @@ def _work(config: dict[str, Assignment]) -> DivergedError | None:
         for step in loop.run():
             if journal:
                 journal.record(step)
+        loop.check()
     except DivergedError as error:
-        # Every worker meets it at the same step, and a restart would only meet it again.
+        # Every worker meets it at the same step, so they can end in good order.
         return error
+    except (InputError, JobError, PeerLostError, distributed.DistError):
+        raise
+    except Exception as error:
+        raise JobError(f"A training worker failed:\n{traceback.format_exc()}") from error
     return None
 
 

@@ -1,0 +1,23 @@
+"""Where the workers of a job that encodes or trains compute."""
+
+import torch
+
+from equipoise.core.errors import InputError
+from equipoise.core.execution.engine import Engine
+from equipoise.core.execution.workers import Workers
+from equipoise.core.progress import log
+
+
+def plan_workers(engine: Engine, device: str, count: int | None) -> Workers:
+    """What Ray calls a GPU may be Apple's or Intel's, so torch is asked on a node that has one."""
+    workers = engine.plan_workers(device, count)
+    if not workers.gpus or all(list(engine.stream("GPU check", _has_cuda, [0], total=1, gpus=1))):
+        return workers
+    if device == "cuda":
+        raise InputError("--device cuda, but torch cannot use the workers' GPU. Use --device cpu.")
+    log.warning("Ray has a GPU that torch cannot use as CUDA, so this job runs on CPUs.")
+    return engine.plan_workers("cpu", count)
+
+
+def _has_cuda(_: int) -> bool:
+    return torch.cuda.is_available()
