@@ -15,7 +15,7 @@ def run(config: EvalConfig) -> Summary:
 
 
 def describe(result: dict[str, Any]) -> str:
-    notes = [result["task"].replace("_", " ")]
+    notes = [result["task"].replace("_", " "), f"{result['images']:,} {result['split']} images"]
     notes += [f"step {result['step']:,}"] if result["step"] else []
     notes += ["with offsets"] if result["offsets"] else []
     rows = [(f"  {name}", value and f"{value:.3f}") for name, value in result["metrics"].items()]

@@ -38,6 +38,9 @@ class EvalConfig(Options):
         "May be repeated; each runs on the datasets that suit it. Default: their zero-shot task.",
         (),
     )
+    split: str = option(
+        "The split to score. A linear probe learns from `train`.", "test", metavar="NAME"
+    )
     out: str | None = option("The file or URL for the results.", None, metavar="FILE.json")
     offsets: Literal["retrieval", "classification", "all", "none"] = option(
         "The zero-shot tasks that subtract the model's balancing offsets.", "retrieval"
@@ -55,7 +58,7 @@ class EvalConfig(Options):
     image_encoder: str | None = option("The model's, if it has moved.", None, metavar="ENCODER")
     text_encoder: str | None = option("The model's, if it has moved.", None, metavar="ENCODER")
     cache: str | None = option(
-        "Where vectors are kept. Default: $EQUIPOISE_CACHE, else ~/.cache/equipoise.",
+        "For vectors and wds/ downloads. Default: $EQUIPOISE_CACHE, else ~/.cache/equipoise.",
         None,
         metavar="FOLDER",
     )

@@ -1,7 +1,7 @@
 """A dataset as frozen features, encoded once for any number of heads."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -88,22 +88,26 @@ class Encoders:
     """Turns datasets into problems."""
 
     def __init__(self, images: Encoder, texts: Encoder, cache: str, device: str) -> None:
+        # clip-benchmark only converts an image to RGB, and our scores are to be set beside its own.
+        images = replace(images, corrects_pictures=False)
         self._images, self._texts = _Cached(images, cache, device), _Cached(texts, cache, device)
 
     def problem(self, dataset: Dataset, task: Task) -> Problem:
         if task == "zeroshot_classification" and not dataset.classes:
             raise InputError(f"{dataset.name}: zero-shot classification needs classnames.txt.")
         log.info("encoding %s for %s", dataset.name, task.replace("_", " "))
-        images, targets = self._split(dataset, "test")
+        images, targets = self._split(dataset, dataset.split)
         if task == "zeroshot_retrieval":
             if not all(targets):
-                raise InputError(f"{dataset.name}: test image {targets.index([])} has no caption.")
+                raise InputError(
+                    f"{dataset.name}: {dataset.split} image {targets.index([])} has no caption."
+                )
             captions = [caption for own in targets for caption in own]
             numbers = torch.arange(len(images))
             owners = numbers.repeat_interleave(torch.tensor([len(own) for own in targets]))
             texts = self._texts.texts(captions)
             return Problem(dataset.name, task, images, numbers, texts, owners, captions)
-        labels = _labels(dataset, targets)
+        dataset, labels = _labels(dataset, targets)
         if task == "zeroshot_classification":
             classes = torch.arange(len(dataset.classes)).repeat_interleave(len(dataset.templates))
             prompts = self._texts.texts(dataset.prompts())
@@ -111,7 +115,7 @@ class Encoders:
         if labels.ndim > 1:
             raise InputError(f"{dataset.name}: a linear probe needs one label for each image.")
         training, targets = self._split(dataset, "train")
-        return Problem(dataset.name, task, images, labels, training, _labels(dataset, targets))
+        return Problem(dataset.name, task, images, labels, training, _labels(dataset, targets)[1])
 
     def _split(self, dataset: Dataset, split: str) -> tuple[Tensor, list[Any]]:
         examples: Iterator[Example] = dataset.examples(split)
@@ -124,10 +128,13 @@ class Encoders:
         return torch.cat(vectors), targets
 
 
-def _labels(dataset: Dataset, targets: list[Any]) -> Tensor:
+def _labels(dataset: Dataset, targets: list[Any]) -> tuple[Dataset, Tensor]:
+    """With the dataset, whose classes now include the blank ones that the labels reach."""
     labels = torch.from_numpy(np.array(targets, np.int64))
     named = len(dataset.classes)
     needed = labels.shape[1] if labels.ndim > 1 else int(labels.max()) + 1
+    if 0 < named < needed <= named + dataset.final_blanks:
+        dataset, named = replace(dataset, classes=dataset.classes + [""] * (needed - named)), needed
     if labels.min() < 0 or (named and needed > named):
         raise InputError(
             f"{dataset.name}: labels run from {int(labels.min())} to {needed - 1}, but there are "
@@ -137,7 +144,7 @@ def _labels(dataset: Dataset, targets: list[Any]) -> Tensor:
         log.warning(
             "%s names %d classes, but its labels end at %d.", dataset.name, named, needed - 1
         )
-    return labels
+    return dataset, labels
 
 
 def _content(picture: Picture) -> bytes | memoryview:

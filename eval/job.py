@@ -1,13 +1,15 @@
 """`equipoise eval`."""
 
+import json
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 
 from equipoise.core.errors import InputError
 from equipoise.core.files import storage
+from equipoise.core.progress import log
 from equipoise.eval.config import PAPER_SUITE, EvalConfig, Task
 from equipoise.eval.datasets import Dataset, open_dataset
 from equipoise.eval.encoded import Encoders
@@ -20,9 +22,25 @@ from equipoise.training.model import SavedModel
 def evaluate(config: EvalConfig) -> list[dict[str, Any]]:
     """One result for each dataset, task and checkpoint, with clip-benchmark's fields."""
     out = config.out and _results_file(config.out)
+    results = []
+    try:
+        for result in _results(config):
+            results.append(result)
+            if out:
+                storage.write_json(out, results)
+    except BaseException:
+        if results:
+            log.warning("The results so far: %s", out or json.dumps(results))
+        raise
+    return results
+
+
+def _results(config: EvalConfig) -> Iterator[dict[str, Any]]:
     device, cache = local_device(config.device), storage.absolute(config.cache or user_cache())
     saved = None if config.model.startswith("open_clip:") else SavedModel.open(config.model)
-    tasks = plan_tasks(config.dataset, config.task, config.suite, config.dataset_root)
+    tasks = plan_tasks(
+        config.dataset, config.task, config.suite, config.dataset_root, config.split, cache
+    )
     steps: Sequence[int | None] = [None]
     if saved:
         images = saved.encoder("image", config.image_encoder)
@@ -32,38 +50,40 @@ def evaluate(config: EvalConfig) -> list[dict[str, Any]]:
         images, texts = load_encoder(config.model, "image"), load_encoder(config.model, "text")
     encoders = Encoders(images, texts, cache, device)
 
-    results = []
     for dataset, task in tasks:
         problem = encoders.problem(dataset, task)
         offsets = saved is not None and config.uses_offsets(task)
         for step in steps:
             attempt = Attempt(problem, saved.checkpoint(step) if saved else None, device)
-            results.append(
-                {
-                    "dataset": dataset.name,
-                    "model": f"{images.spec} + {texts.spec}" if saved else images.spec,
-                    "pretrained": saved.url if saved else images.spec,
-                    "task": task,
-                    "metrics": attempt.metrics(offsets, config.recall_k),
-                    "language": "en",
-                    "offsets": offsets,
-                    "step": step,
-                }
-            )
-    if out:
-        storage.write_json(out, results)
-    return results
+            yield {
+                "dataset": dataset.name,
+                "model": f"{images.spec} + {texts.spec}" if saved else images.spec,
+                "pretrained": saved.url if saved else images.spec,
+                "task": task,
+                "metrics": attempt.metrics(offsets, config.recall_k),
+                "language": "en",
+                "offsets": offsets,
+                "step": step,
+                "split": dataset.split,
+                "images": len(problem.images),
+                "templates": dataset.templates if task == "zeroshot_classification" else None,
+            }
 
 
 def plan_tasks(
-    names: Sequence[str], asked: Sequence[Task], suite: str | None, root: str | None
+    names: Sequence[str],
+    asked: Sequence[Task],
+    suite: str | None,
+    root: str | None,
+    split: str = "test",
+    cache: str | None = None,
 ) -> list[tuple[Dataset, Task]]:
     """Each dataset with each task that suits it. Nothing that was asked for is passed over."""
-    cache = user_cache()
-    downloads = "datasets" if storage.is_remote(cache) else f"{cache}/datasets"
+    downloads = "datasets" if storage.is_remote(user_cache()) else f"{user_cache()}/datasets"
+    mirrors = f"{cache}/datasets" if cache and not storage.is_remote(cache) else None
     tasks: list[tuple[Dataset, Task]] = []
     for name in dict.fromkeys(names):
-        dataset = open_dataset(name, root, downloads)
+        dataset = open_dataset(name, root, downloads, split, mirrors)
         suited: list[Task] = ["zeroshot_classification", "linear_probe"]
         suited = ["zeroshot_retrieval"] if dataset.is_retrieval else suited
         if not (chosen := [task for task in suited if task in (asked or suited[:1])]):
@@ -71,7 +91,7 @@ def plan_tasks(
         tasks += [(dataset, task) for task in chosen]
     for name, task in PAPER_SUITE.items() if suite else ():
         if task in (asked or [task]):
-            tasks.append((open_dataset(name, root, downloads), task))
+            tasks.append((open_dataset(name, root, downloads, split, mirrors), task))
     if unsuited := set(asked) - {task for _, task in tasks}:
         raise InputError(f"None of the datasets suits --task {min(unsuited)}.")
     return tasks

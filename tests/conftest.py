@@ -19,6 +19,7 @@ os.environ.update(
     RAY_USAGE_STATS_REPORT_URL="disabled",
     GLOO_SOCKET_IFNAME="lo",
     AWS_EC2_METADATA_DISABLED="true",
+    no_proxy="127.0.0.1",
     HF_HUB_OFFLINE="1",
     HF_HUB_DISABLE_TELEMETRY="1",
 )

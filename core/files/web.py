@@ -10,7 +10,8 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from html.parser import HTMLParser
 from typing import IO, Any, TypeVar
-from urllib.parse import quote, unquote, urldefrag, urljoin
+from urllib.parse import quote, unquote, urldefrag, urljoin, urlsplit
+from urllib.request import getproxies, proxy_bypass
 
 import aiohttp
 from aiohttp import ClientResponse
@@ -59,7 +60,12 @@ class WebStore(Store):
 
     @asynccontextmanager
     async def _ask(self, method: str, url: str, span: str = "") -> AsyncIterator[ClientResponse]:
-        options = {"timeout": _TIMEOUT, "allow_redirects": True, **self.fs.kwargs}
+        options: dict[str, Any] = {
+            "timeout": _TIMEOUT,
+            "allow_redirects": True,
+            "proxy": _proxy(url),
+        }
+        options |= self.fs.kwargs
         # Sizes and ranges count the bytes as they are stored.
         options["auto_decompress"] = False
         options["headers"] = {**options.get("headers", {}), "Accept-Encoding": "identity"}
@@ -143,6 +149,12 @@ class WebStore(Store):
 class _Links(HTMLParser, list[str]):
     def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
         self.extend(value for name, value in attrs if (tag, name) == ("a", "href") and value)
+
+
+def _proxy(url: str) -> str | None:
+    """As curl would choose it, from `https_proxy`, `no_proxy` and their like."""
+    parts = urlsplit(url)
+    return None if proxy_bypass(parts.netloc) else getproxies().get(parts.scheme)
 
 
 def _check(answer: ClientResponse, url: str) -> None:

@@ -78,6 +78,13 @@ def test_only_a_404_means_missing(web, url):
         storage.stat(url)
 
 
+def test_a_proxy_that_the_environment_names_is_used(web, monkeypatch):
+    web.habits = [lambda request, onward: Answer(200, request.target.encode())]
+    monkeypatch.setenv("http_proxy", web.url)
+    monkeypatch.setenv("no_proxy", "")
+    assert storage.read_bytes(url := f"{web.url}/file") == url.encode()
+
+
 def test_the_time_of_the_last_change_is_a_version(url, tmp_path):
     before = storage.stat(url)
     os.utime(tmp_path / "file", (0, 0))
