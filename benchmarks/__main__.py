@@ -4,7 +4,16 @@ import os
 import subprocess
 import sys
 
-NAMES = ("matching", "shards", "tables", "startup", "loss", "embedding", "scale")
+NAMES = (
+    "matching",
+    "shards",
+    "tables",
+    "startup",
+    "loss",
+    "embedding",
+    "scale",
+    "storage_requests",
+)
 _ONE = "import sys, importlib; print(*importlib.import_module(sys.argv[1]).measure(), sep='\\n')"
 # polars reads this once, when it is imported.
 _ENVIRONMENTS = {"matching": {"POLARS_MAX_THREADS": "1"}}

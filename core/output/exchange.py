@@ -54,7 +54,7 @@ class Exchange:
             rounds = next(each for each in count(1) if _FAN**each >= few)
             fan = next(each for each in count(2) if each**rounds >= few)
         entries, exits = (_runs_of_like_weight(side, fan**rounds) for side in sides)
-        return cls(Stage(stage.out, f"{stage.name}/{name}"), fan, rounds, entries, exits)
+        return cls(stage.inner(name), fan, rounds, entries, exits)
 
     def outbox(self, sender: int) -> str:
         """The file that `send` writes."""

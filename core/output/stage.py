@@ -1,6 +1,8 @@
 """A stage's folder of stored work, and tasks that are done once however often a job restarts."""
 
+import json
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +37,10 @@ class Stage:
     def then(self, name: str, *options: Any) -> "Stage":
         return Stage(self.out, f"{name}-{digest_of([self.name, options])[:16]}")
 
+    def inner(self, name: str) -> "Stage":
+        """A folder of its own, for work that is removed before the rest."""
+        return Stage(self.out, f"{self.name}/{name}")
+
     def commit(self, label: str, work: Callable[[], Any], writes: Sequence[str]) -> Any:
         """`work()`, in this process, on the terms of `commit_each`. Once it is committed, what it
         wrote only on the way to `writes` may be removed."""
@@ -57,15 +63,39 @@ class Stage:
         ]
         return engine.map(label, _once, jobs, task, *shared)
 
+    def pending(self, label: str, outputs: Sequence[str]) -> list[int]:
+        """The tasks that `commit_each` would run, where each writes one of these files."""
+        sizes = _sizes(outputs)
+        markers = {
+            self.part(number, f"{label}.json"): number
+            for number, size in enumerate(sizes)
+            if size is not None
+        }
+        records = zip(markers.values(), remote.concurrently(_record, list(markers)), strict=True)
+        done = {number for number, each in records if each and each["sizes"] == [sizes[number]]}
+        return [number for number in range(len(outputs)) if number not in done]
+
+    def is_intact(self, label: str, writes: Sequence[str]) -> bool:
+        """Whether the files are as `commit` left them. With no record, they need only be filled."""
+        done, sizes = _record(f"{self.folder}/{label}.json"), _sizes(writes)
+        return bool(done["sizes"] == sizes) if done else all(sizes)
+
 
 def _once(job: tuple[int, Any, str, Sequence[str]], task: Callable[..., Any], *shared: Any) -> Any:
     number, item, marker, outputs = job
-
-    def sizes() -> list[int | None]:
-        return [file.size if file else None for file in remote.concurrently(storage.stat, outputs)]
-
-    done = storage.read_json(marker)
-    if done is None or done["sizes"] != sizes():
-        done = {"result": task(number, item, *shared), "sizes": sizes()}
+    done = _record(marker)
+    if done is None or done["sizes"] != _sizes(outputs):
+        done = {"result": task(number, item, *shared), "sizes": _sizes(outputs)}
         storage.write_json(marker, done)
     return done["result"]
+
+
+def _record(marker: str) -> Any:
+    """A marker that a crash has emptied is no marker."""
+    with suppress(FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError):
+        return json.loads(storage.read_bytes(marker))
+    return None
+
+
+def _sizes(urls: Sequence[str]) -> list[int | None]:
+    return [file.size if file else None for file in storage.stat_each(urls)]

@@ -77,17 +77,20 @@ class ResumableJoint(StoredJoint):
 
     def __init__(self, engine: Engine, blocks: Blocks, stage: Stage) -> None:
         super().__init__(engine, blocks)
-        self._urls = (stage.part(number, "pass.npz") for number in count())
+        self._stage, self._passes = stage, count()
 
     def sum(self, label: str, step: Callable[..., Sums], *shared: Any) -> Sums:
-        url = next(self._urls)
-        if storage.exists(url):
-            with np.load(io.BytesIO(storage.read_bytes(url)), allow_pickle=False) as stored:
-                return tuple(stored[f"arr_{place}"][()] for place in range(len(stored)))
-        sums = super().sum(label, step, *shared)
-        with storage.atomic_writer(url) as file:
-            np.savez(file, *sums)
-        return sums
+        number = next(self._passes)
+        url = self._stage.part(number, "pass.npz")
+
+        def store() -> None:
+            sums = StoredJoint.sum(self, label, step, *shared)
+            with storage.atomic_writer(url) as file:
+                np.savez(file, *sums)
+
+        self._stage.commit(f"pass-{number:08d}", store, writes=[url])
+        with np.load(io.BytesIO(storage.read_bytes(url)), allow_pickle=False) as stored:
+            return tuple(stored[f"arr_{place}"][()] for place in range(len(stored)))
 
 
 def _on_block(numbers: range, blocks: Blocks, step: Callable[..., Sums], *shared: Any) -> Sums:

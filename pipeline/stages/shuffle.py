@@ -6,7 +6,7 @@ a shard makes one large read per partition instead of one per sample.
 """
 
 from collections.abc import Iterator
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import polars as pl
@@ -25,19 +25,21 @@ from equipoise.pipeline.stages.scan import Scan
 _KEY_CHARACTERS = 40
 
 
-def write_map_output(
-    job: tuple[int, Partition],
-    stage: Stage,
+def write_map_output(job: tuple[int, Partition], stage: Stage, *shared: Any) -> None:
+    url = stage.part(job[0], "shuffle")
+    stage.commit(f"shuffle-{job[0]:08d}", lambda: _write(url, *job, *shared), writes=[url])
+
+
+def _write(
+    url: str,
+    number: int,
+    pieces: Partition,
     scan: Scan,
     drawn: Stage,
     shuffle: Shuffle,
     options: ReadOptions,
     seed: int,
 ) -> None:
-    number, pieces = job
-    url = stage.part(number, "shuffle")
-    if storage.exists(url):
-        return
     copies = read_draw(drawn, number)[0]
     rows = np.flatnonzero(copies)
     pairs, copies = scan.read(number).take(rows), copies[rows]

@@ -26,7 +26,15 @@ _ROWS_IN_MEMORY = 1 << 22
 def write_subset(engine: Engine, drawn: Drawn, scan: Scan, notes: Notes) -> bool:
     """Whether there is one: every selected pair must have a uid of 32 hex digits."""
     stage, total = drawn.stage, int(drawn.copies.sum())
-    with_uid = stage.commit_each(engine, "uids", _sort_uids, scan.partitions, stage, scan)
+    with_uid = stage.commit_each(
+        engine,
+        "uids",
+        _sort_uids,
+        scan.partitions,
+        stage,
+        scan,
+        writes=lambda number: [stage.part(number, "uids")],
+    )
     if 0 < sum(with_uid) < total:
         notes.warnings.append(
             f"{SUBSET} was not written: only {sum(with_uid):,} of {total:,} samples have a uid."
