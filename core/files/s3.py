@@ -43,7 +43,13 @@ class S3Store(Store):
         return found
 
     def upload(self, path: str, url: str, partial: str, part_bytes: int) -> None:
-        self.fs.put_file(path, url, chunksize=part_bytes)
+        try:
+            self.fs.put_file(path, url, chunksize=part_bytes)
+        except FileNotFoundError as error:
+            # So S3 answers the repeat of a request that ended an upload, but whose answer was lost.
+            if error_code(error) == "NoSuchUpload":
+                raise OSError(str(error)) from error
+            raise
 
     def create(self, url: str, content: bytes) -> None:
         try:
@@ -96,6 +102,8 @@ class S3Store(Store):
             try:
                 page = next(self._pages(url, prefix, MaxKeys=1))
             except PermissionError as error:
+                if error_code(error) == "403":
+                    raise OSError("a listing was refused, and the reason was lost") from error
                 if error_code(error) != "AccessDenied":  # The credentials themselves are bad.
                     raise
             else:

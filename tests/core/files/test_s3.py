@@ -119,6 +119,20 @@ def test_a_store_without_conditional_writes_has_one_job_at_a_time(
     assert storage.walk(bucket) == []
 
 
+def test_an_upload_in_parts_whose_last_answer_was_lost_is_made_again(proxy, bucket, monkeypatch):
+    monkeypatch.setattr(remote, "TRANSFER_BYTES", 5 << 20)
+    proxy.habits = [
+        when(lambda x: x.method == "POST" and "uploadId" in x.query, hostile.losing_the_answer, 1),
+        when(
+            lambda x: "uploadId" in x.query and x.method != "PUT" and storage.exists(f"{bucket}/x"),
+            lambda *_, **__: refusal(404, "NoSuchUpload"),
+            times=2,
+        ),
+    ]
+    assert storage.stat(write(f"{bucket}/x", bytes(10 << 20))).size == 10 << 20
+    assert sum("uploads" in each.query for each in proxy.requests) == 2
+
+
 def test_a_lock_whose_answer_was_lost_is_still_ours(proxy, bucket):
     proxy.habits = [when(lambda each: each.method == "PUT", hostile.losing_the_answer, times=1)]
     with lock.exclusive(bucket):
