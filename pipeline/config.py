@@ -29,18 +29,22 @@ class CurateConfig(EngineOptions):
     """What to curate and how. Each field is the flag of the same name."""
 
     pool: tuple[str, ...] = option(
-        "Tars, tables or folders: paths, URLs, globs or brace ranges.", positional=True
+        "Tars, tables, zips or folders: paths, URLs, globs or brace ranges.", positional=True
     )
     keywords: str = option(
-        "The keyword list: text lines, a JSON list, or a CSV or Parquet column.", metavar="FILE"
+        "The keyword list: text lines, a JSON list, or a CSV, Parquet or .xlsx column.",
+        metavar="FILE",
     )
     out: str = option("The run folder, a path or URL.", metavar="RUN", operational=True)
 
     caption: str | None = option(
         "Column, tar member or `json.path` of the caption; a list gives one pair per caption. "
-        "Default: detected.",
+        "`folder` takes the name of the image's folder. Default: detected.",
         None,
         metavar="FIELD",
+    )
+    clean: bool = option(
+        "Undo HTML entities and tags, percent-encoding and mojibake in captions.", False
     )
     match: Literal["words", "metaclip", "substring"] = option("The matching rule.", "words")
     ignore_case: bool = option("Fold case in captions and keywords.", False)
@@ -92,10 +96,13 @@ class CurateConfig(EngineOptions):
     no_shards: bool = option("Write only the reports and `subset.npy`.", False)
 
     image: str | None = option(
-        "A table's column of image bytes or paths. Default: detected.", None, metavar="COLUMN"
+        "A table's column of image bytes or paths, or a sample's member. Default: detected.",
+        None,
+        metavar="COLUMN",
     )
     image_root: str | None = option(
-        "Where a table's image paths start. Default: beside the table, else the current folder.",
+        "Where a table's image paths start, a folder or zip. Default: beside the table, else the "
+        "current folder, else a folder nearby.",
         None,
         metavar="DIR",
     )

@@ -19,6 +19,7 @@ from equipoise.pipeline.stages.fingerprints import (
     name_stages,
     read_options,
 )
+from equipoise.pipeline.stages.freshness import with_current_images
 from equipoise.pipeline.stages.inputs import Inputs, gather_inputs
 from equipoise.pipeline.stages.match import match_pool
 from equipoise.pipeline.stages.plan import plan_pool
@@ -37,7 +38,7 @@ def curate(config: CurateConfig) -> Run:
     """
     out, notes, clock = storage.absolute(config.out), Notes(config.skip_bad), Stopwatch()
     with clock.timing("list"):
-        inputs = gather_inputs(config, out, notes)
+        inputs = with_current_images(config, gather_inputs(config, out, notes), out)
     stages = name_stages(config, inputs, out)
     with RunFolder(out, config, inputs, stages).claim(config.overwrite) as folder:
         if folder.is_complete:
@@ -74,9 +75,7 @@ def _run_stages(
             excluded = hash_images(engine, stages.exclude, sets, notes)
         filters = filter_pool(engine, stages.filter, scan, config.dedup, excluded)
     with clock.timing("match"):
-        blocks = match_pool(
-            engine, stages.match, scan, filters, keywords, config.match, config.ignore_case
-        )
+        blocks = match_pool(engine, stages.match, scan, filters, keywords, config, notes)
     with clock.timing("balance"):
         balanced = balance_joint(engine, stages.balance, blocks, config, inputs.target)
     with clock.timing("sample"):
@@ -86,7 +85,7 @@ def _run_stages(
     folder.clear_for(samples=blocks.count, shards=len(shuffle.shard_numbers) if shuffle else 0)
     with clock.timing("write"):
         if shuffle:
-            write_shards(engine, stages.write, plan, scan, drawn, shuffle, config.seed)
+            write_shards(engine, stages.write, plan, scan, drawn, shuffle, config.seed, notes)
     with clock.timing("report"):
         has_subset = write_subset(engine, drawn, scan, notes)
         write_samples_table(engine, drawn.stage, plan, scan, blocks, balanced.stage, keywords)

@@ -12,9 +12,9 @@ JSON_DEPTH = 100
 MEMBER_BYTES = 1 << 30
 MEMBER_NAME_BYTES = 4 << 10
 
-# A gzip file may grow to this many times its size, or to the floor if that is more.
-GZIP_RATIO = 100
-GZIP_FLOOR_BYTES = 256 << 20
+# A compressed file may grow to this many times its size, or to the floor if that is more.
+EXPANSION_RATIO = 100
+EXPANSION_FLOOR_BYTES = 256 << 20
 # One task's share of a dictionary-encoded Parquet column, decoded.
 EXPANDED_COLUMN_BYTES = 2 << 30
 

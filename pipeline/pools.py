@@ -13,7 +13,8 @@ from equipoise.pipeline.formats.archives.tar import TarPiece
 from equipoise.pipeline.formats.fields import images
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
 from equipoise.pipeline.formats.sources import content
-from equipoise.pipeline.formats.sources.discovery import TAR, discover
+from equipoise.pipeline.formats.sources.discovery import discover
+from equipoise.pipeline.formats.sources.names import TAR
 from equipoise.pipeline.reasons import Reason
 
 # An offset and a size.
@@ -75,6 +76,6 @@ def read_spans(shard: FileInfo, spans: Sequence[Span]) -> Iterator[bytes]:
     """From object storage, the whole stretch that holds them is fetched in a few large reads."""
     if not spans:
         return
-    stretch = () if content.is_gzip(shard) else (min(spans)[0], max(map(sum, spans)))
+    stretch = () if content.is_packed(shard) else (min(spans)[0], max(map(sum, spans)))
     with content.local_content(shard, *stretch) as (descriptor, _):
         yield from (os.pread(descriptor, size, offset) for offset, size in spans)

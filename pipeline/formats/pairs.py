@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from equipoise.core.compiled import Array, one_array, string_buffers
 from equipoise.core.errors import InputError, quote
 from equipoise.pipeline import limits
-from equipoise.pipeline.formats.fields import where
+from equipoise.pipeline.formats.fields import cleaning, where
 from equipoise.pipeline.formats.piece import Notes, Piece, ReadOptions, Samples
 from equipoise.pipeline.reasons import Reason
 
@@ -33,6 +33,9 @@ def read_pairs(piece: Piece, options: ReadOptions, notes: Notes, *, lacks_images
     if too_long.any():
         reasons[too_long] = Reason.DAMAGED
         captions = pc.if_else(too_long, None, captions)
+    if options.clean:
+        captions = cleaning.clean_all(captions)
+        pairs = pairs.drop_columns("caption").append_column("caption", captions)
     drop(np.array(lacks_images), Reason.NO_IMAGE)
     is_blank = pc.or_(pc.equal(captions, ""), pc.utf8_is_space(captions)).fill_null(True)
     drop(is_blank.to_numpy(zero_copy_only=False), Reason.EMPTY_CAPTION)

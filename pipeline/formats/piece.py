@@ -10,14 +10,17 @@ import pyarrow as pa
 
 from equipoise.core.compiled import Array
 from equipoise.core.errors import DamagedFileError, InputError
-from equipoise.core.files import storage
 from equipoise.core.files.storage import FileInfo
+from equipoise.pipeline.formats.sources import zips
+from equipoise.pipeline.formats.sources.foreign import ForeignFormatError
 
 # The most that one task should take on. A piece's cost is its largest share of any of these.
 TASK_BYTES = 512 << 20
 TASK_TEXT_BYTES = 128 << 20
 TASK_ROWS = 1 << 20
 TASK_FILES = 256
+# Images and captions that are files of their own.
+TASK_LOOSE_FILES = 1 << 15
 # Large files are cut into pieces of this cost, which are then packed into partitions.
 GRAIN = 1 / 16
 
@@ -42,6 +45,7 @@ class ReadOptions:
     quotes: str = "auto"
     header: bool | None = None
     where: str | None = None
+    clean: bool = False
     skip_bad: bool = False
     hash_images: bool = False
     needs_captions: bool = True
@@ -57,6 +61,7 @@ class Notes:
     skip_bad: bool = False
     warnings: list[str] = field(default_factory=list)
     caption_fields: set[str] = field(default_factory=set)
+    image_fields: set[str] = field(default_factory=set)
     where_fields: set[str] = field(default_factory=set)
     fields: set[str] = field(default_factory=set)
     losses: dict[str, list[str]] = field(default_factory=dict)
@@ -73,6 +78,14 @@ class Notes:
         elif len(problems) == _LOSSES_NAMED_PER_FILE:
             problems.append(f"{source}: more damage follows; see `damaged` in report/samples.")
 
+    def unreadable(self, source: str, error: DamagedFileError) -> None:
+        """A whole file is lost. One in a format that we do not read needs no repair."""
+        if isinstance(error, ForeignFormatError):
+            if not self.skip_bad:
+                raise InputError(str(error)) from None
+            self.warnings.append(f"Not read: {error}")
+        self.damage(source, str(error))
+
     def damaged_sample(self, source: str, problem: str) -> None:
         """Damage that ends with one sample, which its reader marks and so can count."""
         self.damage(source, problem)
@@ -81,6 +94,7 @@ class Notes:
         """Add another task's notes, as `as_json` gave them."""
         self.warnings += stored["warnings"]
         self.caption_fields.update(stored["caption_fields"])
+        self.image_fields.update(stored["image_fields"][: _FIELDS_KEPT - len(self.image_fields)])
         self.where_fields.update(stored["where_fields"])
         self.fields.update(stored["fields"][: max(0, _FIELDS_KEPT - len(self.fields))])
         for source, problems in stored["losses"].items():
@@ -90,6 +104,7 @@ class Notes:
         return {
             "warnings": list(dict.fromkeys(self.warnings)),
             "caption_fields": sorted(self.caption_fields),
+            "image_fields": sorted(self.image_fields)[:_FIELDS_KEPT],
             "where_fields": sorted(self.where_fields),
             "fields": sorted(self.fields)[:_FIELDS_KEPT],
             "losses": self.losses,
@@ -146,7 +161,7 @@ def noticing_change(*files: FileInfo) -> Iterator[None]:
         yield
     finally:
         for file in files:
-            if storage.stat(file.url) != file:
+            if zips.stat(file.url) != file:
                 raise changed(file.url)
 
 

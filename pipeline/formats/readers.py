@@ -5,18 +5,21 @@ from typing import Any
 
 from equipoise.core.files import text
 from equipoise.core.files.storage import FileInfo
-from equipoise.pipeline.formats.archives.folder import FolderPiece
 from equipoise.pipeline.formats.archives.tar import TarPiece, tar_pieces
+from equipoise.pipeline.formats.fields import images
 from equipoise.pipeline.formats.piece import Notes, Piece, ReadOptions, damaged
-from equipoise.pipeline.formats.sources import content
-from equipoise.pipeline.formats.sources.discovery import TAR
-from equipoise.pipeline.formats.tables import parquet
+from equipoise.pipeline.formats.sources import compression, content, foreign
+from equipoise.pipeline.formats.sources.names import TAR
+from equipoise.pipeline.formats.tables import arrow, parquet
+from equipoise.pipeline.formats.tables.columns import NoCaptionsError
 from equipoise.pipeline.formats.tables.delimited import DelimitedPiece, delimited_pieces
 from equipoise.pipeline.formats.tables.jsonl import JsonLinesPiece, jsonl_pieces
+from equipoise.pipeline.formats.tables.lines import NamedLinesPiece
 
 _KINDS: dict[str, Any] = {
     "tar": TarPiece,
-    "folder": FolderPiece,
+    "arrow": arrow.ArrowPiece,
+    "lines": NamedLinesPiece,
     "parquet": parquet.ParquetPiece,
     "delimited": DelimitedPiece,
     "jsonl": JsonLinesPiece,
@@ -24,20 +27,27 @@ _KINDS: dict[str, Any] = {
 
 
 def cut_into_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list[Piece]:
-    name = file.url.lower().removesuffix(".gz")
+    name = compression.plain_name(file.url.lower())
     head = content.head(file)
     if not file.size:
         raise damaged(file.url, "the file is empty")
-    content.refuse_unsupported(file.url, head)
-    if TAR.search(file.url) or head[257:262] == b"ustar" or head[:1024] == bytes(1024):
+    if head[257:262] == b"ustar":
         return tar_pieces(file)
-    if head.startswith(parquet.MAGIC) or name.endswith((".parquet", ".pq")):
-        if content.is_gzip(file):
-            raise damaged(file.url, "a Parquet file inside gzip cannot be read. Decompress it")
+    if head.startswith(parquet.MAGIC):
         return parquet.parquet_pieces(file, options, notes)
+    foreign.refuse(file.url, head)
+    if head.startswith(arrow.MAGICS) or name.endswith((".arrow", ".feather")):
+        return arrow.arrow_pieces(file, options, notes)
+    if TAR.search(file.url) or head[:1024] == bytes(1024):
+        return tar_pieces(file)
+    if name.endswith((".parquet", ".pq")):
+        return parquet.parquet_pieces(file, options, notes)
+    if images.is_image(head) and not head.startswith(b"P"):
+        raise NoCaptionsError(f"{file.url} is an image. Give its folder, or a table that names it.")
     start = head[:4096].decode(text.marked_encoding(head) or "utf-8", "ignore")
     start = "".join(start.lstrip("\ufeff").split())
-    if start.startswith(('{"', "{}", '[{"')) or name.endswith((".jsonl", ".ndjson")):
+    openings = ("[", "{") if name.endswith(".json") else ('{"', "{}", '[{"')
+    if start.startswith(openings) or name.endswith((".jsonl", ".ndjson")):
         return jsonl_pieces(file, options, notes)
     return delimited_pieces(file, options, notes)
 

@@ -1,6 +1,7 @@
 """The figures and warnings that say what a curation did."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,8 @@ def summarise(
         },
         "resolved": {
             "caption": sorted(notes.caption_fields),
+            "image": sorted(notes.image_fields),
+            "no_shards": _why_no_shards(config, notes),
             "threshold": solution.threshold,
             "rounds": config.rounds or default_rounds(config.method),
             "copies_per_weight": drawn.scale,
@@ -85,6 +88,22 @@ def summarise(
     )
     summary["warnings"] += outcome_warnings(summary["counts"], summary["outcome"], config.method)
     return summary
+
+
+def _why_no_shards(config: CurateConfig, notes: Notes) -> str | None:
+    if config.no_shards:
+        return "--no-shards was given"
+    if notes.image_fields:
+        return None
+    if links := sorted(name for name in notes.fields if re.search("(?i)url$|link$", name)):
+        return (
+            f"the pool has no images, and the links of {quote(links[0])} are never fetched. "
+            "img2dataset makes tars of them"
+        )
+    return (
+        "no column holds images, or the paths of image files that exist. If one does, name it "
+        "with --image, and its folder with --image-root"
+    )
 
 
 def _loss_warnings(summary: dict[str, Any], notes: Notes) -> list[str]:

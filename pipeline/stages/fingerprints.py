@@ -37,10 +37,12 @@ def name_stages(config: CurateConfig, inputs: Inputs, out: str) -> Stages:
         return [getattr(config, name) for name in names]
 
     files, root = inputs.fingerprints, Stage(out, f"version-{_WORK_VERSION}")
+    if "images" in files:
+        root = root.then("images", files["images"]["generation"])
     reading = read_options(config, root)
     shape = given("caption", "image", "encoding", "separator", "quotes", "header", "skip_bad")
     plan = root.then("plan", files["pool"], shape, reading.image_root)
-    scan = plan.then("scan", config.where, reading.hash_images)
+    scan = plan.then("scan", config.where, config.clean, reading.hash_images)
     exclude = root.then("exclude", files["exclude"], given("encoding", "skip_bad"))
     filter = scan.then("filter", config.dedup, exclude.name)
     match = filter.then("match", files["keywords"], given("match", "ignore_case"))
@@ -63,6 +65,7 @@ def read_options(config: CurateConfig, plan: Stage) -> ReadOptions:
         quotes=config.quotes,
         header=config.header,
         where=config.where,
+        clean=config.clean,
         skip_bad=config.skip_bad,
         hash_images=config.dedup in ("image", "pair") or bool(config.exclude),
         copies=plan.folder,

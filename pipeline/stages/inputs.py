@@ -16,6 +16,7 @@ from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.formats.fields import where
 from equipoise.pipeline.formats.lists.keywords import read_keywords, read_target
 from equipoise.pipeline.formats.piece import Notes
+from equipoise.pipeline.formats.sources import zips
 from equipoise.pipeline.formats.sources.discovery import Pool, discover
 
 _URLS_CHECKED_PER_NODE = 16
@@ -38,7 +39,7 @@ class Inputs:
         """A spread of the files that tasks will open."""
         pools = filter(None, (self.pool, self.excluded))
         urls = [
-            file.url
+            zips.outermost(file)
             for pool in pools
             for file in (*pool.files, *(files[0] for files in pool.folders.values()))
         ]
@@ -51,7 +52,7 @@ def gather_inputs(config: CurateConfig, out: str, notes: Notes) -> Inputs:
     if config.where:
         where.parse(config.where)
     lists = [storage.absolute(each) for each in (config.keywords, config.target) if each]
-    pool = discover(config.pool, notes, ignored=[out, *lists])
+    pool = discover(config.pool, notes, ignored=[out, *lists], caption=config.caption)
     excluded = (
         discover(config.exclude, notes, ignored=[out], needs_captions=False)
         if config.exclude
@@ -96,11 +97,24 @@ def _refuse_overlap(config: CurateConfig, out: str, urls: list[str]) -> None:
         )
 
 
+def _as_listed(named: pl.Series, keywords: pl.Series) -> pl.Series:
+    """In the list's own Unicode form: macOS and some editors store `é` as two characters."""
+    is_listed = named.is_in(keywords.implode())
+    if is_listed.all():
+        return named
+    spellings = dict(zip(keywords.str.normalize("NFC"), keywords, strict=True))
+    return named.zip_with(
+        is_listed, pl.Series([spellings.get(each, each) for each in named.str.normalize("NFC")])
+    )
+
+
 def _target_weights(
     location: str, keywords: pl.Series, code_page: str | None, notes: Notes
 ) -> Vector:
     weights = read_target(location, code_page, notes.warnings)
-    named = pl.Series(list(weights))
+    named = _as_listed(pl.Series(list(weights)), keywords)
+    if len(twice := named.filter(named.is_duplicated())):
+        raise InputError(f"{location}: {quote(twice[0])} is there twice, in two Unicode forms.")
     if len(unknown := named.filter(~named.is_in(keywords.implode()))):
         raise InputError(
             f"{location}: {len(unknown):,} of its keywords, such as {quote(unknown[0])}, are not "

@@ -8,8 +8,11 @@ from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
 from equipoise.core.output.stage import Stage
 from equipoise.pipeline.balancing.block import Block
+from equipoise.pipeline.config import CurateConfig
+from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.matching.index import KeywordIndex, match_rows
 from equipoise.pipeline.reasons import Reason, count_reasons, describe_counts
+from equipoise.pipeline.stages.advice import case_advice, cleaning_advice, sample_captions
 from equipoise.pipeline.stages.filters import Filters
 from equipoise.pipeline.stages.joint import Blocks
 from equipoise.pipeline.stages.scan import Scan
@@ -21,9 +24,10 @@ def match_pool(
     scan: Scan,
     filters: Filters,
     keywords: pl.Series,
-    rule: str,
-    ignore_case: bool,
+    config: CurateConfig,
+    notes: Notes,
 ) -> Blocks:
+    rule, ignore_case = config.match, config.ignore_case
     blocks = Blocks(stage, scan.bounds, len(keywords))
     index = KeywordIndex(keywords, rule, ignore_case)
     results = stage.commit_each(
@@ -35,8 +39,12 @@ def match_pool(
         writes=lambda number: [blocks.url(number)],
     )
     counts = np.sum(results, axis=0)
+    sample = sample_captions(engine, scan)
+    hints = case_advice(sample, keywords, index) + ([] if config.clean else cleaning_advice(sample))
+    notes.warnings += hints
     if not counts[Reason.NONE]:
         advice = "" if ignore_case else " Matching heeds case unless you pass --ignore-case."
+        advice = "".join(f" {hint}" for hint in hints) or advice
         raise InputError(
             f"No caption matches any of the {len(keywords):,} keywords under --match {rule} "
             f"({describe_counts(counts)}). Check --keywords and --caption.{advice}"

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-from equipoise.core.errors import DamagedFileError
+from equipoise.core.errors import DamagedFileError, InputError
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files.storage import FileInfo
 from equipoise.core.output.stage import Stage
 from equipoise.pipeline.formats.archives.folder import folder_pieces
 from equipoise.pipeline.formats.archives.tar import is_huge, tar_pieces
+from equipoise.pipeline.formats.fields.documents import FOLDER_CAPTION
 from equipoise.pipeline.formats.piece import (
     GRAIN,
     TASK_FILES,
@@ -20,7 +21,12 @@ from equipoise.pipeline.formats.piece import (
     noticing_change,
 )
 from equipoise.pipeline.formats.readers import cut_into_pieces, piece_from_json, piece_to_json
-from equipoise.pipeline.formats.sources.discovery import TAR, Pool
+from equipoise.pipeline.formats.sources.foreign import ForeignFormatError
+from equipoise.pipeline.formats.sources.names import TAR
+from equipoise.pipeline.formats.sources.pool import Pool
+from equipoise.pipeline.formats.tables.columns import NoCaptionsError
+from equipoise.pipeline.formats.tables.delimited import is_plain_list
+from equipoise.pipeline.stages.twins import without_twins
 
 Partition = list[Piece]
 
@@ -39,29 +45,66 @@ class Plan:
 
 
 def plan_pool(engine: Engine, stage: Stage, pool: Pool, options: ReadOptions, notes: Notes) -> Plan:
-    pieces: list[Piece] = []
+    files: dict[str, list[Piece]] = {}
     unknown = []
+    for file in pool.files:
+        if TAR.search(file.url) and not is_huge(file):
+            files[file.url] = tar_pieces(file)
+        else:
+            unknown.append((file, file.url in pool.guessed))
+    refusals = {}
+    for (file, _), probed in zip(
+        unknown, stage.commit_each(engine, "plan", _probe, unknown, options), strict=True
+    ):
+        files[file.url] = [piece_from_json(piece) for piece in probed["pieces"]]
+        notes.merge(probed["notes"])
+        if probed["refusal"]:
+            refusals[file.url] = probed["refusal"]
+    files = without_twins(engine, _without_strays(files, refusals, pool, notes), options, notes)
     for source in pool.sources:
         if source.url in pool.folders:
-            pieces += folder_pieces(source, pool.folders[source.url])
-        elif TAR.search(source.url) and not is_huge(source):
-            pieces += tar_pieces(source)
-        else:
-            unknown.append(source)
-    for probed in stage.commit_each(engine, "plan", _probe, unknown, options):
-        pieces += map(piece_from_json, probed["pieces"])
-        notes.merge(probed["notes"])
-    return Plan(pack(sorted(pieces, key=lambda piece: piece.file.url)), options)
+            files[source.url] = folder_pieces(source, pool.folders[source.url], options)
+    plan = Plan(pack([piece for url in sorted(files) for piece in files[url]]), options)
+    if pool.other_images and not plan.has_images:
+        notes.warnings.append(
+            f"{pool.other_images:,} images lie in the pool, and no caption was tied to them. Name "
+            "the column of their paths with --image, or give their folders alone with --caption "
+            f"{FOLDER_CAPTION}."
+        )
+    return plan
 
 
-def _probe(number: int, file: FileInfo, options: ReadOptions) -> dict[str, Any]:
-    notes, pieces = Notes(options.skip_bad), []
+def _probe(number: int, job: tuple[FileInfo, bool], options: ReadOptions) -> dict[str, Any]:
+    file, is_guessed = job
+    notes, pieces, refusal = Notes(options.skip_bad), [], None
     try:
         with noticing_change(file):
             pieces = cut_into_pieces(file, options, notes)
-    except DamagedFileError as error:
-        notes.damage(file.url, str(error))
-    return {"pieces": [piece_to_json(piece) for piece in pieces], "notes": notes.as_json()}
+    except (NoCaptionsError, DamagedFileError) as error:
+        if is_guessed and isinstance(error, NoCaptionsError | ForeignFormatError):
+            refusal = str(error)
+        elif isinstance(error, DamagedFileError):
+            notes.unreadable(file.url, error)
+        else:
+            raise
+    stored = [piece_to_json(piece) for piece in pieces]
+    return {"pieces": stored, "notes": notes.as_json(), "refusal": refusal}
+
+
+def _without_strays(
+    files: dict[str, list[Piece]], refusals: dict[str, str], pool: Pool, notes: Notes
+) -> dict[str, list[Piece]]:
+    """Of files that were taken by their content: indexes, lists of splits, and notes."""
+    if refusals and not (pool.folders or any(files.values())):
+        raise InputError(next(iter(refusals.values())))
+    notes.warnings += [f"Not read: {refusal}" for refusal in refusals.values()]
+    if not any(piece.has_images for url in pool.guessed & files.keys() for piece in files[url]):
+        return files
+    strays = [url for url in files if url in pool.guessed and any(map(is_plain_list, files[url]))]
+    notes.warnings += [
+        f"Not read: {url} has only lines of text, which name no images." for url in strays
+    ]
+    return {url: pieces for url, pieces in files.items() if url not in strays}
 
 
 def pack(pieces: list[Piece]) -> list[Partition]:

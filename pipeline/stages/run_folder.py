@@ -106,6 +106,8 @@ class RunFolder(OutputFolder):
             )
             if before != now:
                 return f"other input ({min(before ^ now)[0]} is new, changed or gone)"
+        if "images" in inputs and inputs["images"] != earlier["inputs"].get("images"):
+            return f"other input ({inputs['images']['changed']} is new, changed or gone)"
         changed = [
             name for name in ("keywords", "target") if earlier["inputs"][name] != inputs[name]
         ]

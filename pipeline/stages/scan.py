@@ -15,9 +15,10 @@ from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow, storage
 from equipoise.core.output.stage import Stage
 from equipoise.pipeline.formats.fields import where
+from equipoise.pipeline.formats.fields.documents import FOLDER_CAPTION
 from equipoise.pipeline.formats.pairs import read_pairs
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
-from equipoise.pipeline.formats.tables.columns import list_names
+from equipoise.pipeline.formats.tables.rows import list_names
 from equipoise.pipeline.reasons import Reason, count_reasons, describe_counts
 from equipoise.pipeline.stages.plan import Partition, Plan
 
@@ -78,7 +79,7 @@ def read_partition(
                     piece, options, notes, lacks_images=needs_images and not piece.has_images
                 )
         except DamagedFileError as error:
-            notes.damage(piece.file.url, str(error))
+            notes.unreadable(piece.file.url, error)
             continue
         tables.append(pairs.append_column("piece", pa.array(np.full(len(pairs), number, np.int32))))
     return pa.concat_tables(tables, promote_options="default")
@@ -109,13 +110,16 @@ def _scan(
 
 def _check_pool(counts: Array, options: ReadOptions, notes: Notes) -> None:
     """What one file cannot tell: a field that no sample has was probably mistyped."""
-    fields = list_names(sorted(notes.fields), most=30)
+    fields = list_names(sorted(notes.fields))
     if not counts.any():
         lost = next((f" {problems[0]}" for problems in notes.losses.values()), "")
         raise InputError(f"The pool holds no samples.{lost}")
     if not notes.caption_fields and counts[Reason.DAMAGED] < counts.sum():
         wanted = f"the field {quote(options.caption)}" if options.caption else "a caption"
-        raise InputError(f"No sample has {wanted}. Name one with --caption; they have {fields}.")
+        raise InputError(
+            f"No sample has {wanted}. Name one with --caption; they have {fields}. For images in "
+            f"a folder for each class, pass --caption {FOLDER_CAPTION}."
+        )
     for name in where.field_names(options.where) if options.where else ():
         if name not in notes.where_fields:
             raise InputError(

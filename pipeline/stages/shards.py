@@ -9,14 +9,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from equipoise.core.compiled import Array, offsets_of, one_array, string_buffers
-from equipoise.core.errors import InputError, JobError
+from equipoise.core.errors import InputError, JobError, quote
 from equipoise.core.execution.engine import Engine
-from equipoise.core.files import sections, storage
+from equipoise.core.files import remote, sections, storage
 from equipoise.core.files.storage import FileInfo
 from equipoise.core.output.stage import Stage, random_stream
 from equipoise.pipeline.balancing.shuffling import Shuffle, spread_apart
 from equipoise.pipeline.formats.archives import writer
-from equipoise.pipeline.formats.piece import noticing_change, with_offsets
+from equipoise.pipeline.formats.archives.suspects import find_suspects
+from equipoise.pipeline.formats.piece import Notes, noticing_change, with_offsets
 from equipoise.pipeline.layout import SIZES, shard_file
 from equipoise.pipeline.stages.plan import Plan
 from equipoise.pipeline.stages.sample import Drawn
@@ -37,7 +38,14 @@ def plan_shuffle(drawn: Drawn, shard_size: int, seed: int) -> Shuffle:
 
 
 def write_shards(
-    engine: Engine, stage: Stage, plan: Plan, scan: Scan, drawn: Drawn, shuffle: Shuffle, seed: int
+    engine: Engine,
+    stage: Stage,
+    plan: Plan,
+    scan: Scan,
+    drawn: Drawn,
+    shuffle: Shuffle,
+    seed: int,
+    notes: Notes,
 ) -> None:
     """Writes those that are not there yet."""
     present = {file.url for file in storage.walk(f"{stage.out}/shards")}
@@ -51,7 +59,11 @@ def write_shards(
     engine.map(
         "shuffle", write_map_output, feeding, stage, scan, drawn.stage, shuffle, plan.options, seed
     )
-    engine.map("write", _write_shard, np.flatnonzero(is_missing).tolist(), stage, shuffle, seed)
+    # These outlast the stage's own folder, since a resumed job does not see finished shards again.
+    findings = f"{drawn.stage.folder}/{stage.name}"
+    missing = np.flatnonzero(is_missing).tolist()
+    engine.map("write", _write_shard, missing, stage, shuffle, seed, findings)
+    notes.warnings += _warning_of_suspects(findings)
     names = (os.path.basename(shard_file(number)) for number in range(len(urls)))
     storage.write_json(
         f"{stage.out}/{SIZES}", dict(zip(names, shuffle.shard_sizes.tolist(), strict=True))
@@ -59,7 +71,19 @@ def write_shards(
     storage.remove_tree(stage.folder)
 
 
-def _write_shard(reducer: int, stage: Stage, shuffle: Shuffle, seed: int) -> None:
+def _warning_of_suspects(findings: str) -> list[str]:
+    found = remote.concurrently(storage.read_json, [file.url for file in storage.walk(findings)])
+    if not found:
+        return []
+    name, problem = min(each["first"] for each in found)
+    row, _, key = name.rpartition(".")[0].split("_", 2)
+    return [
+        f"{sum(each['count'] for each in found):,} of the written images are not whole images. "
+        f"That of sample {quote(key)} (row {int(row):,} of report/samples) is {problem}."
+    ]
+
+
+def _write_shard(reducer: int, stage: Stage, shuffle: Shuffle, seed: int, findings: str) -> None:
     url = f"{stage.out}/{shard_file(shuffle.shard_numbers[reducer])}"
     with storage.scratch_file() as scratch, storage.atomic_writer(url) as out:
         collected = [
@@ -72,8 +96,12 @@ def _write_shard(reducer: int, stage: Stage, shuffle: Shuffle, seed: int) -> Non
             spread_apart(copies["image"].to_numpy(), copies["turn"].to_numpy(), rng)
         )
         run = len(copies) if len(pc.unique(copies["url"])) <= _OPEN_FILES else _OPEN_FILES
+        suspects = []
         for start in range(0, len(copies), run):
-            _move(copies.slice(start, run), scratch, out)
+            suspects += _move(copies.slice(start, run), scratch, out)
+        if suspects:
+            summary = {"count": len(suspects), "first": min(suspects)}
+            storage.write_json(f"{findings}/{reducer:08d}.json", summary)
         writer.write_end(out)
 
 
@@ -97,8 +125,8 @@ def _collect(
     return table.set_column(0, "members", with_offsets(members, offsets))
 
 
-def _move(copies: pa.Table, scratch: IO[bytes], out: IO[bytes]) -> None:
-    """Each copy's members, then its caption as `txt`."""
+def _move(copies: pa.Table, scratch: IO[bytes], out: IO[bytes]) -> list[tuple[str, str]]:
+    """Each copy's members, then its caption as `txt`. Returns the images that look unsound."""
     members = one_array(copies["members"])
     extensions, offsets, sizes = members.flatten().flatten()
     captions, caption_bounds = string_buffers(one_array(copies["caption"]))
@@ -120,16 +148,17 @@ def _move(copies: pa.Table, scratch: IO[bytes], out: IO[bytes]) -> None:
     with noticing_change(*files), ExitStack() as opened:
         descriptors = [opened.enter_context(open(file.url, "rb", 0)).fileno() for file in files]
         sources = np.array([*descriptors, scratch.fileno()])[file_of]
+        places = (
+            np.insert(np.repeat(sources, counts), after, scratch.fileno()),
+            np.insert(offsets.to_numpy(), after, caption_offsets),
+            np.insert(sizes.to_numpy(), after, np.diff(caption_bounds)),
+        )
         try:
-            writer.write_members(
-                out,
-                names,
-                np.insert(np.repeat(sources, counts), after, scratch.fileno()),
-                np.insert(offsets.to_numpy(), after, caption_offsets),
-                np.insert(sizes.to_numpy(), after, np.diff(caption_bounds)),
-            )
+            writer.write_members(out, names, *places)
         except writer.ShortReadError as error:
             raise JobError(f"The bytes of {names[error.args[0]]} could not be read.") from None
+        found = find_suspects(extensions, *places)
+    return [(names[member].as_py(), problem) for member, problem in found.items()]
 
 
 def _source_files(copies: pa.Table) -> tuple[list[FileInfo], Array]:

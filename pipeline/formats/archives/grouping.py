@@ -6,8 +6,11 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from equipoise.pipeline.formats.fields import images
+from equipoise.pipeline.formats.sources.compression import SUFFIXES, plain_name
 
-CAPTION_MEMBERS = ("txt", "text", "caption")
+_LAST_EXTENSION = re.compile(
+    rf"(?i)(?<![^.])((?:{'|'.join(images.EXTENSIONS)})\.)?[^.]+({SUFFIXES})?$"
+)
 _EXTENSION_CHARACTERS = 32
 
 
@@ -68,18 +71,28 @@ def _refuse_uneven_repeats(samples: list[Sample], latest: dict[str, Sample]) -> 
             sample.problem = "some of its members occur twice, so which belong together is unknown"
 
 
+@lru_cache(maxsize=1024)
+def _stem_and_last(extension: str) -> tuple[str, str]:
+    """`txt.gz` and `jpg.txt` count as one extension."""
+    found = _LAST_EXTENSION.search(extension)
+    stem, last = (extension[: found.start()][:-1], found[0]) if found else ("", extension)
+    return stem, plain_extension(last)
+
+
 def _split_dotted(sample: Sample) -> list[Sample]:
     """`a.1.jpg` with `a.1.txt` is a sample of its own; `a.seg.png` is a member of `a`."""
     by_stem: dict[str, dict[str, int]] = {}
     for extension, number in sample.members.items():
-        stem, _, last = extension.rpartition(".")
-        by_stem.setdefault(stem, {})[plain_extension(last)] = number
+        stem, last = _stem_and_last(extension)
+        by_stem.setdefault(stem, {})[last] = number
+    # `2024.01.05.jpg` and `2024.02.11.txt` are two names, not two members of `2024`.
+    are_names = all(stem[:1].isdigit() for stem in by_stem)
     rest = Sample(sample.key, problem=sample.problem)
     parts = []
     for stem, members in by_stem.items():
-        has_image = any(name in members for name in images.EXTENSIONS)
-        has_caption = "txt" in members or (len(members) > 1 and "" not in by_stem)
-        if stem and has_image and has_caption:
+        kinds = {plain_name(name).rpartition(".")[2] for name in members} if stem else set()
+        has_caption = "txt" in kinds or (len(members) > 1 and "" not in by_stem)
+        if are_names or (has_caption and not kinds.isdisjoint(images.EXTENSIONS)):
             parts.append(Sample(f"{sample.key}.{stem}", members, sample.problem))
             continue
         for last, number in members.items():
@@ -87,44 +100,3 @@ def _split_dotted(sample: Sample) -> list[Sample]:
             if rest.members.setdefault(extension, number) != number:
                 rest.problem = f"two of its members would both be called .{extension}"
     return [*parts, rest] if rest.members else parts
-
-
-@dataclass(frozen=True)
-class Roles:
-    """What the members of a sample are for, and what those that are kept will be called.
-
-    A role that no member has is empty.
-    """
-
-    image: str
-    caption: str
-    document: str
-    kept: tuple[tuple[str, str], ...]
-
-
-@lru_cache(maxsize=1024)
-def roles_of(extensions: tuple[str, ...], caption_field: str | None) -> Roles:
-    def first(wanted: Iterable[str]) -> str:
-        """A plain extension, or else the only compound one that ends so, like `image.jpg`."""
-        plain = next((name for name in wanted if name in extensions), None)
-        compound = sorted(name for name in extensions if name.rpartition(".")[2] in wanted)
-        is_image = wanted is images.EXTENSIONS
-        return plain or (compound[0] if len(compound) == 1 or (compound and is_image) else "")
-
-    image, document = first(images.EXTENSIONS), first(("json",))
-    if caption_field is None:
-        caption = first(CAPTION_MEMBERS)
-    else:
-        named = caption_field.lower().lstrip(".")
-        caption = named if named in extensions else ""
-    renamed = {name: name for name in extensions}
-    if image:
-        # Loaders look for `jpg`, not `image.jpg`.
-        renamed[image] = image.rpartition(".")[2]
-    if caption == "txt":
-        del renamed["txt"]
-    else:
-        # `txt` will hold the pair's caption, so the source's moves aside.
-        displaced = (name for name in extensions if re.fullmatch("(original_)*txt", name))
-        renamed.update({name: plain_extension(f"original_{name}") for name in displaced})
-    return Roles(image, caption, document, tuple(sorted(renamed.items(), key=lambda each: each[1])))

@@ -11,9 +11,12 @@ from equipoise.core.compiled import Array, offsets_of
 from equipoise.core.errors import quote
 from equipoise.core.files import text
 from equipoise.pipeline import limits
-from equipoise.pipeline.formats.archives.grouping import Roles, Sample, roles_of
+from equipoise.pipeline.formats.archives.grouping import Sample
+from equipoise.pipeline.formats.archives.roles import Roles, roles_of
 from equipoise.pipeline.formats.fields import documents, images
 from equipoise.pipeline.formats.piece import MEMBERS, Notes, ReadOptions, Samples
+from equipoise.pipeline.formats.sources import compression
+from equipoise.pipeline.formats.sources.partitions import partition_values
 from equipoise.pipeline.formats.sources.ranges import runs_within
 from equipoise.pipeline.reasons import Reason
 
@@ -28,7 +31,9 @@ class Archive:
     url: str
     offsets: Array
     sizes: Array
-    read: Callable[[Array], list[bytes]]
+    read: Callable[[Array], list[bytes | None]]
+    # The name of the folder in which keys without a slash lie, if it has one.
+    folder: str = ""
 
     def contents(
         self, numbers: list[int] | Array, limit: int = limits.RECORD_BYTES
@@ -45,14 +50,19 @@ class Archive:
 @dataclass
 class _Documents:
     parsed: list[Any]
+    url: str
 
     def find(self, name: str) -> list[Any]:
-        return [documents.follow(each, name.removeprefix("json.")) for each in self.parsed]
+        found = [documents.follow(each, name.removeprefix("json.")) for each in self.parsed]
+        in_path = documents.follow(partition_values(f"{self.url}/"), name)
+        return found if in_path is None else [in_path if each is None else each for each in found]
 
 
 def read_samples(
     archive: Archive, grouped: list[Sample], options: ReadOptions, notes: Notes
 ) -> Samples:
+    if not options.needs_captions:
+        grouped = [part for sample in grouped for part in _each_image(sample)]
     samples, roles = _real_samples(archive, grouped, options, notes)
 
     both = list(zip([sample.members for sample in samples], roles, strict=True))
@@ -68,6 +78,8 @@ def read_samples(
             if options.needs_captions:
                 document = _document(role, content, options)
                 found = _captions(role, caption, document, options, notes)
+                if not found and options.caption == documents.FOLDER_CAPTION:
+                    found = _folder_name(sample.key, archive.folder, notes)
             reason = Reason.NONE if found else Reason.NO_CAPTION
         except ValueError as problem:
             notes.damaged_sample(
@@ -91,10 +103,33 @@ def read_samples(
         "members": _members(archive, samples, roles),
     }
     if options.hash_images:
-        contents = archive.contents(image_numbers, limits.MEMBER_BYTES)
-        hashes = [images.image_hash(content) if content else None for content in contents]
-        columns["image_hash"] = pa.array(hashes, pa.large_binary())
-    return Samples(pa.table(columns), _Documents(parsed))
+        columns["image_hash"] = _hashes(archive, image_numbers)
+        others = [[members[name] for name in role.other_images] for members, role in both]
+        if any(others):
+            columns["other_image_hashes"] = pa.LargeListArray.from_arrays(
+                offsets_of(np.array(list(map(len, others)))),
+                _hashes(archive, [number for numbers in others for number in numbers]),
+            )
+    return Samples(pa.table(columns), _Documents(parsed, archive.url))
+
+
+def _hashes(archive: Archive, numbers: list[int] | Array) -> pa.Array:
+    contents = archive.contents(numbers, limits.MEMBER_BYTES)
+    hashes = [images.image_hash(images.inflated(each)) if each else None for each in contents]
+    return pa.array(hashes, pa.large_binary())
+
+
+def _each_image(sample: Sample) -> list[Sample]:
+    """Where only images matter, as in a set to exclude, none is a mere companion of another."""
+    others = roles_of(tuple(sample.members), None).other_images
+    return [sample, *(Sample(sample.key, {name: sample.members[name]}) for name in others)]
+
+
+def _folder_name(key: str, folder: str, notes: Notes) -> list[str | None] | None:
+    if not (name := f"{folder}/{key}".split("/")[-2]):
+        return None
+    notes.caption_fields.add(documents.FOLDER_CAPTION)
+    return [text.storable(name)]
 
 
 def _may_be_uid(value: Any) -> bool:
@@ -106,9 +141,20 @@ def _real_samples(
 ) -> tuple[list[Sample], list[Roles]]:
     """Leaves out the likes of README.md and Thumbs.db."""
     samples, roles, strays = [], [], []
+    # --image may be meant for the tables of a pool that also has tars.
+    image = options.image
+    if image and not any(roles_of(tuple(each.members), None, image).image for each in grouped):
+        image = None
     for sample in grouped:
-        role = roles_of(tuple(sample.members), options.caption)
-        if role.image or role.caption or role.document or sample.problem or "txt" in sample.members:
+        role = roles_of(tuple(sample.members), options.caption, image)
+        if (
+            role.image
+            or role.other_images
+            or role.caption
+            or role.document
+            or sample.problem
+            or "txt" in sample.members
+        ):
             samples.append(sample)
             roles.append(role)
         else:
@@ -120,13 +166,30 @@ def _real_samples(
         )
     shapes = list({tuple(sample.members) for sample in samples})
     notes.fields.update(name for shape in sorted(shapes)[:_FIELDS_NOTED] for name in shape)
+    _note_images(
+        [roles_of(shape, options.caption, image) for shape in sorted(shapes)], options, notes
+    )
     return samples, roles
+
+
+def _note_images(roles: list[Roles], options: ReadOptions, notes: Notes) -> None:
+    if not options.needs_captions:
+        return
+    notes.image_fields.update(f".{role.image}" for role in roles if role.image)
+    if guess := next((role for role in roles if role.is_guess), None):
+        notes.warnings.append(
+            f"Some samples have several images: .{guess.image} was taken, not "
+            f".{' or .'.join(guess.other_images)}. "
+            f"For another, pass --image {guess.other_images[0]}."
+        )
 
 
 def _document(role: Roles, content: bytes | None, options: ReadOptions) -> Any:
     """The sample's JSON, if anything needs it. Damage counts only where more than a uid does."""
     needed = not role.caption or options.where is not None
-    if not role.document or not (needed or b'"uid"' in (content or b"")):
+    if not role.document or not (
+        needed or b'"uid"' in (content or b"") or role.document[-4:] != "json"
+    ):
         return None
     try:
         return documents.parse(_whole(content), options.encoding)
@@ -139,9 +202,9 @@ def _document(role: Roles, content: bytes | None, options: ReadOptions) -> Any:
 def _whole(content: bytes | None) -> bytes:
     if content is None:
         raise ValueError(
-            f"a link to nothing, or over the limit of {limits.show(limits.RECORD_BYTES)}"
+            f"a broken link or file, or over the limit of {limits.show(limits.RECORD_BYTES)}"
         )
-    return content
+    return compression.inflated(content, limits.RECORD_BYTES)
 
 
 def _captions(
@@ -150,7 +213,7 @@ def _captions(
     if role.caption:
         notes.caption_fields.add(role.caption)
         try:
-            if role.caption.endswith("json"):
+            if "json" in role.caption and compression.plain_name(role.caption).endswith("json"):
                 return documents.as_captions(documents.parse(_whole(content), options.encoding))
             caption = text.decode_strictly(_whole(content), options.encoding)
         except ValueError as problem:

@@ -1,5 +1,6 @@
 """WebDataset tars as pieces of a pool."""
 
+import os
 from dataclasses import dataclass
 from typing import IO
 
@@ -12,7 +13,9 @@ from equipoise.core.files import storage
 from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline.formats.archives.grouping import Sample, group, key_of
 from equipoise.pipeline.formats.archives.headers import Listing, list_members
+from equipoise.pipeline.formats.archives.loose import is_picture
 from equipoise.pipeline.formats.archives.samples import Archive, read_samples
+from equipoise.pipeline.formats.fields import images
 from equipoise.pipeline.formats.piece import (
     GRAIN,
     TASK_BYTES,
@@ -20,11 +23,14 @@ from equipoise.pipeline.formats.piece import (
     Piece,
     ReadOptions,
     Samples,
+    append_members,
     changed,
     with_offsets,
 )
-from equipoise.pipeline.formats.sources import content
+from equipoise.pipeline.formats.sources import compression, content, foreign
 from equipoise.pipeline.formats.sources.ranges import read_ranges
+
+_PEEKED_BYTES = 1 << 18
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,14 +42,14 @@ class TarPiece(Piece):
 
     def read(self, options: ReadOptions, notes: Notes) -> Samples:
         url = self.file.url
-        with content.local_content(self.file, self.start, self.end) as (descriptor, gzip_damage):
+        with content.local_content(self.file, self.start, self.end) as (descriptor, damage):
             listing = list_members(descriptor, self.start, None if self._is_last else self.end)
             samples = group(listing.names)
-            if gzip_damage or listing.problem:
-                notes.damage(url, str(gzip_damage or self._describe(listing)))
+            if damage or listing.problem:
+                notes.damage(url, str(damage or self._describe(listing)))
                 _distrust_the_end(samples, listing)
 
-            def read(numbers: Array) -> list[bytes]:
+            def read(numbers: Array) -> list[bytes | None]:
                 try:
                     ranges = read_ranges(
                         descriptor, listing.offsets[numbers], listing.sizes[numbers]
@@ -56,14 +62,27 @@ class TarPiece(Piece):
             return read_samples(archive, samples, options, notes)
 
     def in_place(self) -> bool:
-        return not storage.is_remote(self.file.url) and not content.is_gzip(self.file)
+        if storage.is_remote(self.file.url) or content.is_packed(self.file):
+            return False
+        with content.local_content(self.file) as (descriptor, _):
+            return not _has_compressed_images(descriptor, self.start)
 
     def unpack(self, samples: pa.Table, options: ReadOptions, scratch: IO[bytes]) -> pa.Array:
         shift = scratch.tell() - self.start
         # Any damage was reported by the scan, and lies beyond the samples that it kept.
         content.spool(self.file, scratch, self.start, self.end)
         members = one_array(samples["members"])
-        return with_offsets(members, members.values.field("offset").to_numpy() + shift)
+        members = with_offsets(members, members.values.field("offset").to_numpy() + shift)
+        if not _has_compressed_images(scratch.fileno(), self.start + shift):
+            return members
+        contents = (
+            {
+                each["extension"]: os.pread(scratch.fileno(), each["size"], each["offset"])
+                for each in own
+            }
+            for own in members.to_pylist()
+        )
+        return append_members(map(images.with_image_inflated, contents), scratch)
 
     @property
     def _is_last(self) -> bool:
@@ -71,12 +90,21 @@ class TarPiece(Piece):
 
     def _describe(self, listing: Listing) -> str:
         if not listing.names:
-            content.refuse_unsupported(self.file.url, content.head(self.file))
+            foreign.refuse(self.file.url, content.head(self.file))
         place = ""
         if listing.broken_name or listing.names:
             name = listing.broken_name or listing.names[-1]
             place = f" ({'in' if listing.broken_name else 'after'} {quote(name)})"
         return f"{self.file.url}, {listing.problem}{place}."
+
+
+def _has_compressed_images(descriptor: int, start: int) -> bool:
+    """Members such as `1.jpg.gz`, going by the first ones."""
+    listing = list_members(
+        descriptor, start, min(start + _PEEKED_BYTES, os.fstat(descriptor).st_size)
+    )
+    names = [*listing.names, listing.broken_name or ""]
+    return any(is_picture(name) and compression.plain_name(name) != name for name in names)
 
 
 def _distrust_the_end(samples: list[Sample], listing: Listing) -> None:
@@ -97,8 +125,8 @@ def is_huge(file: FileInfo) -> bool:
 
 
 def tar_pieces(file: FileInfo) -> list[Piece]:
-    """One piece, unless the tar is huge. A gzip stream can only be read from its start."""
-    if not is_huge(file) or content.is_gzip(file):
+    """One piece, unless the tar is huge. A compressed stream can only be read from its start."""
+    if not is_huge(file) or content.is_packed(file):
         return [TarPiece(file=file, cost=file.size / TASK_BYTES)]
     with content.local_content(file) as (descriptor, _):
         starts = _cuts(list_members(descriptor), int(TASK_BYTES * GRAIN))

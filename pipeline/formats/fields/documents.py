@@ -12,7 +12,12 @@ from equipoise.core.files import text
 from equipoise.pipeline import limits
 
 # In order of preference, in any letter case.
-CAPTION_NAMES = ("caption", "captions", "text", "txt", "title", "alt_text", "alt", "description")
+CAPTION_NAMES = (
+    *("caption", "captions", "text", "txt", "title", "alt_text", "alt", "description"),
+    *("prompt", "caption_str", "sentence"),
+)
+# As --caption, where no field has this name: the name of the image's folder.
+FOLDER_CAPTION = "folder"
 
 _STRINGS = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?')
 _BRACKETS = re.compile(rb"[\[\]{}]")

@@ -1,4 +1,4 @@
-"""A small file of keywords as a table of text: from lines, JSON, delimited text or Parquet."""
+"""A small file of keywords as a table of text: from lines, JSON, CSV, Parquet or Excel."""
 
 import re
 from dataclasses import dataclass
@@ -13,10 +13,12 @@ from equipoise.core.errors import InputError, quote
 from equipoise.core.files import storage, text
 from equipoise.pipeline import limits
 from equipoise.pipeline.formats.fields import documents, values
-from equipoise.pipeline.formats.sources import content
+from equipoise.pipeline.formats.lists import workbook
+from equipoise.pipeline.formats.sources import compression, content, foreign
 from equipoise.pipeline.formats.tables import parquet, records
-from equipoise.pipeline.formats.tables.columns import list_names
 from equipoise.pipeline.formats.tables.dialect import sniff
+from equipoise.pipeline.formats.tables.rows import list_names
+from equipoise.pipeline.formats.tables.typed import naming_damage
 
 KEYWORD_NAMES = (
     *("keyword", "keywords", "word", "words", "term", "terms"),
@@ -77,14 +79,17 @@ def read_list(
         raw += chunk
         if len(raw) > limits.KEYWORD_FILE_BYTES:
             raise InputError(too_large)
-    content.refuse_unsupported(location, bytes(raw[:64]))
-    name = location.lower().removesuffix(".gz")
+    name = compression.plain_name(location.lower())
+    if workbook.is_workbook(name, bytes(raw[:4096])):
+        sheet = workbook.as_tsv(location, bytes(raw), warnings)
+        return _from_delimited(location, sheet, is_target, separator="\t")
+    foreign.refuse(location, bytes(raw[:4096]))
     if name.endswith(".parquet") or (raw.startswith(parquet.MAGIC) and raw.endswith(parquet.MAGIC)):
         return _from_parquet(location, bytes(raw))
     decoded, guessed = text.decode(bytes(raw), location, code_page)
     warnings += guessed
     if "\0" in decoded:
-        raise InputError(f"{location}: this is not a text, JSON or Parquet file.")
+        raise InputError(f"{location}: this is not a text, JSON, Parquet or .xlsx file.")
     if name.endswith(".json") or re.match(r'\s*[\[{]\s*"', decoded):
         return _from_json(location, decoded, is_target)
     if is_target or name.endswith((".csv", ".tsv")):
@@ -94,7 +99,7 @@ def read_list(
 
 
 def _from_parquet(location: str, raw: bytes) -> ListTable:
-    with parquet.naming_damage(location):
+    with naming_damage(location):
         table = pq.ParquetFile(pa.BufferReader(raw)).read()
     names = [name for name in table.column_names if not name.startswith("__index_level")]
     columns = {name: values.texts(one_array(table[name])) for name in names}
@@ -117,9 +122,11 @@ def _from_json(location: str, decoded: str, is_target: bool) -> ListTable:
     return ListTable(location, columns, range(1, len(document) + 1), "item")
 
 
-def _from_delimited(location: str, raw: bytes, is_target: bool) -> ListTable:
+def _from_delimited(
+    location: str, raw: bytes, is_target: bool, separator: str | None = None
+) -> ListTable:
     known = [*KEYWORD_NAMES, *(WEIGHT_NAMES if is_target else ())]
-    dialect = sniff(raw, known, final=True)
+    dialect = sniff(raw, known, final=True, separator=separator)
     is_list = dialect is not None and not any(dialect.top[1:])
     if dialect and is_list and dialect.rows_above and "keyword" not in dialect.top[0].lower():
         # Below the first line of a list of words, `word` is just a word.

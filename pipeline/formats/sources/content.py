@@ -1,99 +1,83 @@
 """A file's content, whatever it is called: what kind it is, and plain local bytes to read."""
 
-import gzip
 import io
-import os
-import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import IO, Any
+from typing import IO
 
 from equipoise.core.errors import DamagedFileError
 from equipoise.core.files import remote, storage
 from equipoise.core.files.storage import FileInfo
-from equipoise.pipeline import limits
-from equipoise.pipeline.formats.piece import damaged
+from equipoise.pipeline.formats.piece import damaged, noticing_change
+from equipoise.pipeline.formats.sources import compression, zips
+from equipoise.pipeline.formats.sources.ranges import RangeReader
 
 HEAD_BYTES = 64 << 10
-_GZIP = b"\x1f\x8b"
-_UNSUPPORTED = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"BZh91AY": "compressed with bzip2",
-    b"\xfd7zXZ\x00": "compressed with xz",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd",
-    b"ARROW1": "an Arrow file",
-    b"\x80\x04\x95": "a pickle, which is never loaded",
-    b"\x80\x05\x95": "a pickle, which is never loaded",
-    b"version https://git-lfs": "a Git LFS pointer, not the file itself",
-}
+_FILES_IN_HAND, _BYTES_IN_HAND = 256, 64 << 20
 
 
-class RangeReader(io.RawIOBase):
-    """A seekable file over `storage.read_bytes`, so that every request is retried."""
-
-    def __init__(self, file: FileInfo) -> None:
-        self._file, self._position = file, 0
-
-    def readable(self) -> bool:
+def is_packed(file: FileInfo) -> bool:
+    """Whether the content can be had only from its start: compressed, or inside a zip."""
+    if zips.is_member(file):
         return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._file.size)[whence]
-        return self._position
-
-    def readinto(self, buffer: Any) -> int:
-        end = min(self._position + len(buffer), self._file.size)
-        content = storage.read_bytes(self._file.url, self._position, end)
-        memoryview(buffer).cast("B")[: len(content)] = content
-        self._position += len(content)
-        return len(content)
-
-
-def is_gzip(file: FileInfo) -> bool:
-    return storage.read_bytes(file.url, 0, min(2, file.size)) == _GZIP
+    start = storage.read_bytes(file.url, 0, min(compression.MAGIC_BYTES, file.size))
+    return compression.codec_of(start) is not None
 
 
 def head(file: FileInfo) -> bytes:
     """The first bytes of the content, decompressed."""
-    start = storage.read_bytes(file.url, 0, min(HEAD_BYTES, file.size))
-    if not start.startswith(_GZIP):
-        return start
+    start = b""
     try:
-        return zlib.decompressobj(wbits=31).decompress(start, HEAD_BYTES)
-    except zlib.error as error:
-        raise damaged(file.url, f"broken gzip data ({error})") from error
+        for chunk in decompressed_chunks(file, HEAD_BYTES):
+            if len(start := start + chunk) >= HEAD_BYTES:
+                break
+    except DamagedFileError:
+        if not start:
+            raise
+    return start[:HEAD_BYTES]
 
 
-def refuse_unsupported(url: str, start: bytes) -> None:
-    for magic, description in _UNSUPPORTED.items():
-        if start.startswith(magic):
-            raise damaged(url, f"this is {description}. Convert it to tar, Parquet or text")
-
-
-def decompressed_chunks(file: FileInfo) -> Iterator[bytes]:
-    """The content in order. Broken gzip data raises after all that could be recovered."""
-    if not is_gzip(file):
-        yield from storage.read_chunks(file.url, 0, file.size)
-        return
-    limit, total = max(limits.GZIP_FLOOR_BYTES, limits.GZIP_RATIO * file.size), 0
-    compressed = io.BufferedReader(RangeReader(file), remote.TRANSFER_BYTES)
-    try:
-        with gzip.GzipFile(fileobj=compressed) as stream:
-            while chunk := stream.read1(1 << 20):
+def decompressed_chunks(file: FileInfo, step: int = remote.TRANSFER_BYTES) -> Iterator[bytes]:
+    """The content in order. Broken data raises after all that could be recovered."""
+    with zips.opened(file) if zips.is_member(file) else RangeReader(file) as stored:
+        source = io.BufferedReader(stored, step)  # type: ignore[type-var]
+        codec, total = compression.codec_of(source.peek(compression.MAGIC_BYTES)), 0
+        if codec is None:
+            yield from iter(lambda: source.read(step), b"")
+            return
+        try:
+            for chunk in compression.chunks(codec, source):
                 total += len(chunk)
-                if total > limit:
-                    raise damaged(
-                        file.url,
-                        f"decompresses to over {limits.GZIP_RATIO} times its size, the limit. "
-                        "If it is sound, decompress it first",
-                    )
+                compression.check_expansion(zips.stored_size(file), total)
                 yield chunk
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise damaged(file.url, f"broken or cut gzip data ({error})") from error
+        except compression.CompressionError as error:
+            raise damaged(file.url, error) from error
+
+
+def read_files(files: Iterable[FileInfo]) -> Iterator[bytes]:
+    """Many small files, each checked to be as it was listed. A store serves several at once."""
+    batch: list[FileInfo] = []
+    size = 0
+    for file in files:
+        batch.append(file)
+        size += file.size
+        if len(batch) == _FILES_IN_HAND or size >= _BYTES_IN_HAND:
+            yield from _read_together(batch)
+            batch, size = [], 0
+    yield from _read_together(batch)
+
+
+def _read_together(files: list[FileInfo]) -> Iterator[bytes]:
+    distinct = {file.url: file for file in files}
+
+    def read(url: str) -> bytes:
+        if distinct[url].size <= 0:
+            return b""
+        with noticing_change(distinct[url]):
+            return zips.read(distinct[url])
+
+    contents = dict(zip(distinct, remote.concurrently(read, list(distinct)), strict=True))
+    return (contents[file.url] for file in files)
 
 
 def spool(
@@ -115,7 +99,7 @@ def local_content(
     file: FileInfo, start: int = 0, end: int | None = None
 ) -> Iterator[tuple[int, DamagedFileError | None]]:
     """A descriptor on which the content has its own offsets, and any damage that cut it short."""
-    if not storage.is_remote(file.url) and not is_gzip(file):
+    if not storage.is_remote(file.url) and not is_packed(file):
         with open(file.url, "rb") as opened:
             yield opened.fileno(), None
         return

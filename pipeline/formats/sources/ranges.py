@@ -1,17 +1,47 @@
-"""Byte ranges of local files, read by the system call itself from compiled code.
+"""Byte ranges of files. Compiled code reads those of local ones by the system call itself.
 
 Unlike a memory map, this neither grows the process nor kills it when a file shrinks.
 """
+
+import io
+import os
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numba import types
 
 from equipoise.core.compiled import Array, binary_array, inner, kernel, offsets_of, readonly
+from equipoise.core.files import storage
+from equipoise.core.files.storage import FileInfo
 
 _pread = types.ExternalFunction(
     "pread", types.intp(types.intc, types.uintp, types.intp, types.int64)
 )
+
+
+class RangeReader(io.RawIOBase):
+    """A seekable file over `storage.read_bytes`, so that every request is retried."""
+
+    def __init__(self, file: FileInfo) -> None:
+        self._file, self._position = file, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = max(0, offset + (0, self._position, self._file.size)[whence])
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        end = min(self._position + len(buffer), self._file.size)
+        content = storage.read_bytes(self._file.url, self._position, end)
+        memoryview(buffer).cast("B")[: len(content)] = content
+        self._position += len(content)
+        return len(content)
 
 
 @inner

@@ -1,22 +1,25 @@
 """Decides which of a table's columns hold the caption, the key and the image."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import shlex
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
 from equipoise.core.errors import InputError, quote
-from equipoise.core.files import storage
-from equipoise.pipeline.formats.fields import documents, images
+from equipoise.pipeline.formats.fields import cells, documents
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
-from equipoise.pipeline.formats.tables.rows import Rows
+from equipoise.pipeline.formats.tables.image_columns import OBJECT_KEY, candidates, choose_image
+from equipoise.pipeline.formats.tables.rows import ROWS_SAMPLED, Rows, list_names
 
 KEY_NAMES = ("key", "__key__", "uid", "id", "sample_id", "image_id")
-PATH_NAMES = (
-    *("filepath", "file_path", "image_path", "img_path", "path", "file_name", "filename", "file"),
-    *("image", "img", "jpg", "png", "webp", "image_bytes"),
-)
-_PATHS_TRIED = 200
+# Lists of objects that hold captions: COCO's, Karpathy's, and the turns of a chat.
+NESTED_NAMES = ("annotations", "sentences", "conversations", "messages")
+# Names that mean a caption only beside another: Kaggle's Flickr30k, and kohya's tags.
+_BESIDE = {"comment": "comment_number", "tags": OBJECT_KEY}
+
+
+class NoCaptionsError(InputError):
+    """A file in which no caption is found without the user's help."""
 
 
 @dataclass(frozen=True)
@@ -29,10 +32,11 @@ class Columns:
     image_root: str
     # img2dataset's record of whether a download worked.
     status: str | None
-
-
-def list_names(names: Sequence[str], most: int = 12) -> str:
-    return ", ".join(quote(name, 30) for name in names[:most]) + (", …" if names[most:] else "")
+    names_files: bool = False
+    # Whether those files' names may lack their extensions.
+    bare_names: bool = False
+    # Whether a caption's cell spells out a list of them.
+    caption_lists: bool = False
 
 
 def choose_columns(rows: Rows, options: ReadOptions, notes: Notes) -> Columns:
@@ -42,20 +46,28 @@ def choose_columns(rows: Rows, options: ReadOptions, notes: Notes) -> Columns:
         return documents.match_name(rows.names, wanted, rows.url)
 
     caption = _caption_column(rows, options) if options.needs_captions else None
-    image = _image_column(rows, options, caption)
-    holds_paths = image is not None and not rows.holds_bytes(image)
-    key = named(*KEY_NAMES) or (image if holds_paths else None)
-    root = options.image_root or rows.url.rpartition("/")[0]
-    if image and holds_paths:
-        found = _image_root(rows, image, options, notes)
-        image, root = (image, found) if found is not None else (None, root)
-    status = named("status") if named("error_message") else None
-    return Columns(caption, key, named("uid"), image, root, status)
+    found = candidates(rows, options, caption)
+    image, root = choose_image(rows, found, options, notes) or (None, "")
+    first = next(iter(found), None)
+    is_path = first and first.paths is not None and (first is image or not first.bare)
+    path = first.name if first and is_path and first.name in rows.names else None
+    return Columns(
+        caption,
+        key=named(*KEY_NAMES)
+        or (path if path and not rows.holds_bytes(path) else named(OBJECT_KEY)),
+        uid=named("uid"),
+        image=image.name if image else None,
+        image_root=root,
+        status=named("status") if named("error_message") else None,
+        names_files=bool(image and image.paths),
+        bare_names=bool(image and image.bare),
+        caption_lists=caption is not None and _spells_lists(rows, caption, notes),
+    )
 
 
 def _caption_column(rows: Rows, options: ReadOptions) -> str:
     if options.caption is None:
-        if found := documents.match_name(rows.names, documents.CAPTION_NAMES, rows.url):
+        if found := _usual_caption(rows):
             return found
         problem = "no column has a usual caption name"
     else:
@@ -64,86 +76,70 @@ def _caption_column(rows: Rows, options: ReadOptions) -> str:
         nested = rows.find(options.caption)
         if nested is not None and (any(each is not None for each in nested) or not rows.count):
             return options.caption
-        problem = f"it has no column {quote(options.caption)}"
-    raise InputError(
-        f"{rows.url}: {problem}. Name one with --caption; the columns are {list_names(rows.names)}."
+        problem = f"it has no column {quote(options.caption, 200)}"
+    raise NoCaptionsError(
+        f"{rows.url}: {problem}. Name one with --caption; the columns are "
+        f"{list_names(rows.names)}.{_flags_to_try(rows, options)}"
     )
 
 
-def _image_column(rows: Rows, options: ReadOptions, caption: str | None) -> str | None:
-    if options.image is not None:
-        if found := documents.match_name(rows.names, [options.image], rows.url):
-            return found
-        raise InputError(
-            f"{rows.url}: it has no column {quote(options.image)} for --image; "
-            f"the columns are {list_names(rows.names)}."
+def _usual_caption(rows: Rows) -> str | None:
+    if found := documents.match_name(rows.names, documents.CAPTION_NAMES, rows.url):
+        is_nested = rows.may_hold_objects(found)
+        return (_path_into(found, _sample(rows, found)) if is_nested else None) or found
+    for name in NESTED_NAMES:
+        if name in rows.names and (path := _path_into(name, _sample(rows, name))):
+            return path
+    return next((name for name in _BESIDE if {name, _BESIDE[name]} <= {*rows.names}), None)
+
+
+def _path_into(name: str, values: list[Any]) -> str | None:
+    """Where the captions are in a column of lists."""
+    items = next((value for value in values if isinstance(value, list) and value), [None])
+    if not isinstance(items[0], dict):
+        return name if name == "sentences" and isinstance(items[0], str) else None
+    for turn, item in enumerate(items):
+        if isinstance(item, dict) and item.get("from", item.get("role")) in ("gpt", "assistant"):
+            return f"{name}.{turn}.{'value' if 'value' in item else 'content'}"
+    inner = next((each for each in (*documents.CAPTION_NAMES, "raw") if each in items[0]), None)
+    return inner and f"{name}.{inner}"
+
+
+def _sample(rows: Rows, name: str) -> list[Any]:
+    return list(islice(rows.values_at(name), ROWS_SAMPLED))
+
+
+def _spells_lists(rows: Rows, name: str, notes: Notes) -> bool:
+    if name not in rows.names or not rows.may_hold_text(name):
+        return False
+    values = islice(rows.values(name), ROWS_SAMPLED)
+    texts = [value for value in values if isinstance(value, str) and value.strip()]
+    lists = [each for each in map(cells.as_list, texts) if each is not None]
+    if is_most := any(lists) and 2 * len(lists) >= len(texts):
+        notes.warnings.append(
+            f"{rows.url}: column {quote(name, 200)} spells out lists, whose items were each taken "
+            "as a caption."
         )
-    usual = [name for wanted in PATH_NAMES for name in rows.names if name.lower() == wanted]
-    others = [name for name in rows.names if name not in usual and name != caption]
-    for name in usual:
-        if rows.holds_bytes(name):
-            return name
-    for name in usual + others:
-        if rows.holds_bytes(name):
-            if any(isinstance(value, dict) for value in islice(rows.values(name), _PATHS_TRIED)):
-                return name
-        elif rows.may_hold_text(name):
-            paths = _some_paths(rows, name)
-            if 2 * sum("." in path and images.is_image_name(path) for path in paths) > len(paths):
-                return name
-    return None
+    return is_most
 
 
-def _some_paths(rows: Rows, name: str) -> list[str]:
-    """Web links are left out: images are never downloaded."""
-    values: list[Any] = list(islice(rows.values(name), _PATHS_TRIED))
-    paths = [value.strip() for value in values if isinstance(value, str) and value.strip()]
-    return [path for path in paths if not is_web_link(path)]
+def _flags_to_try(rows: Rows, options: ReadOptions) -> str:
+    """The wordiest column, and what the images would go on to need."""
 
+    def words(name: str) -> int:
+        values = (each for value in _sample(rows, name) for each in _listed(value))
+        return sum(value.count(" ") for value in values if isinstance(value, str))
 
-def is_web_link(path: str) -> bool:
-    return path.lower().startswith(("http://", "https://", "ftp://", "//", "data:"))
-
-
-def image_url(root: str, path: str) -> str:
-    # Tables saved on Windows have backslashes.
-    path = path.strip().replace("\\", "/").removeprefix("file://")
-    return (
-        path
-        if storage.is_remote(path) or path.startswith("/")
-        else f"{root}/{path.removeprefix('./')}"
-    )
-
-
-def _image_root(rows: Rows, name: str, options: ReadOptions, notes: Notes) -> str | None:
-    """Beside the table, or else the job's working folder, which is where open_clip looks."""
-    paths = _some_paths(rows, name)
-    roots = [options.image_root or rows.url.rpartition("/")[0]]
-    if options.image_root is None and options.working_folder:
-        roots.append(options.working_folder)
-    for root in roots:
-        if any(find_image(root, path) for path in paths):
-            return root
-    problem = f"{rows.url}: column {quote(name)} names no image file that exists"
-    if paths:
-        problem += f" (tried {quote(image_url(roots[0], paths[0]), 200)} and others)"
-    if options.image is not None or options.image_root is not None:
-        raise InputError(f"{problem}. Check --image and --image-root.")
-    notes.warnings.append(f"{problem}, so the table counts as captions only. See --image-root.")
-    return None
-
-
-def find_image(root: str, path: str) -> storage.FileInfo | None:
-    """A table's cell is data, so it may not open a kind of connection that the user did not."""
-    url = image_url(root, path)
-    scheme = url.partition("://")[0] if storage.is_remote(url) else ""
-    if is_web_link(url) or "::" in url or scheme not in ("", "s3", "gs", root.partition("://")[0]):
-        return None
+    counts = {name: words(name) for name in rows.names if not rows.holds_bytes(name)}
+    likely = max(counts, key=counts.__getitem__) if any(counts.values()) else None
+    notes, options = Notes(), replace(options, copies="")
     try:
-        return storage.stat(url)
-    except (OSError, UnicodeError):
-        return None
-    except ValueError as error:
-        if isinstance(error, InputError):
-            raise
-        return None
+        choose_image(rows, candidates(rows, options, likely), options, notes)
+    except InputError as error:
+        notes.warnings.append(str(error))
+    also = (f" Also, {each.removeprefix(f'{rows.url}: ')}" for each in notes.warnings)
+    return (f" Try --caption {shlex.quote(likely)}." if likely else "") + "".join(also)
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]

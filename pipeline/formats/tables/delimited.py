@@ -1,5 +1,6 @@
 """CSV, TSV and their kin, as pieces of a pool."""
 
+import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,13 +18,15 @@ from equipoise.pipeline.formats.piece import (
     ReadOptions,
     damaged,
 )
-from equipoise.pipeline.formats.tables import records
-from equipoise.pipeline.formats.tables.columns import PATH_NAMES, choose_columns, list_names
+from equipoise.pipeline.formats.sources.foreign import ForeignFormatError
+from equipoise.pipeline.formats.tables import lines, records
+from equipoise.pipeline.formats.tables.columns import NoCaptionsError, choose_columns
 from equipoise.pipeline.formats.tables.dialect import Dialect, is_mostly_text, sniff
+from equipoise.pipeline.formats.tables.image_columns import PATH_NAMES
 from equipoise.pipeline.formats.tables.plain import PlainText, TextPiece, plain_text
 from equipoise.pipeline.formats.tables.records import Records
-from equipoise.pipeline.formats.tables.rows import Rows
-from equipoise.pipeline.formats.tables.survey import settle_quoting
+from equipoise.pipeline.formats.tables.rows import Rows, list_names
+from equipoise.pipeline.formats.tables.survey import settle_quoting, survey_rows
 
 _SNIFFED_BYTES = 1 << 18
 
@@ -61,6 +64,10 @@ class _DelimitedRows(Rows):
             yield {name: cells[self._positions[name]] for name in self.names}
 
 
+def is_plain_list(piece: Piece) -> bool:
+    return isinstance(piece, DelimitedPiece) and piece.names == ["1"]
+
+
 def _widths(names: list[str]) -> tuple[int, int]:
     """The least and most fields of a row: spreadsheets add nameless empty columns at the end."""
     return max(position + 1 for position, name in enumerate(names) if name), len(names)
@@ -68,9 +75,14 @@ def _widths(names: list[str]) -> tuple[int, int]:
 
 def delimited_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list[Piece]:
     with plain_text(file, options, notes) as plain:
+        if lines.are_named(plain, options):
+            return lines.named_line_pieces(plain, file, options, notes)
         dialect = _dialect(plain, file.url, options)
         if dialect is None:
             return []
+        if lines.are_captions(dialect, file.url, options, notes):
+            options = replace(options, separator="", header=False)
+            dialect = _dialect(plain, file.url, options) or dialect
         names, options = _column_names(dialect, file.url, options)
         if dialect.rows_above:
             notes.warnings.append(
@@ -90,6 +102,9 @@ def delimited_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list
         batches = records.stream(plain.chunks(start, _SNIFFED_BYTES), survey.syntax, line, file.url)
         first = next(filter(len, batches), None) or records.split(b"", survey.syntax)
         columns = choose_columns(_DelimitedRows(file.url, names, first), options, notes)
+        if columns.names_files:
+            place: dict[str, Any] = {"start": start, "line": line, "columns": columns}
+            survey = survey_rows(plain, file.url, survey.syntax, _widths(names), **place)
     return [
         DelimitedPiece(
             file=file, columns=columns, copy=plain.copy, syntax=survey.syntax, names=names, **span
@@ -101,7 +116,9 @@ def delimited_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list
 def _dialect(plain: PlainText, url: str, options: ReadOptions) -> Dialect | None:
     chunk = next(plain.chunks(), b"")
     if b"\0\0\0" in chunk[:4096]:
-        raise damaged(url, "this is not a tar, Parquet or text file")
+        raise ForeignFormatError(
+            f"{url} is not a tar, Parquet, Arrow or text file. If it is sound, convert it to one."
+        )
     known = [options.caption] if options.caption else [*documents.CAPTION_NAMES, *PATH_NAMES, "url"]
     if options.caption and options.caption.isdecimal():
         known = [*documents.CAPTION_NAMES]
@@ -123,13 +140,8 @@ def _column_names(
         options.caption if (options.caption or "").isdecimal() else None,
     )
     if dialect.has_header is None:
-        wanted = (
-            quote(options.caption) if options.caption and not number else "a usual caption name"
-        )
-        raise InputError(
-            f"{url}: the first row ({list_names(dialect.top)}) does not have {wanted}. If it is a "
-            "header, name the column with --caption; if it is data, pass --no-header."
-        )
+        advice = _flags_for_header(dialect, options)
+        raise NoCaptionsError(f"{url}: the first row ({list_names(dialect.top)}) {advice}")
     if dialect.has_header:
         names = _distinct(dialect.top, url, options)
         if number and number not in names and 1 <= int(number) <= width:
@@ -140,12 +152,27 @@ def _column_names(
     texts = [names[at] for at in used if is_mostly_text(rows, at)]
     if options.caption is None and options.needs_captions:
         if len(texts) != 1:
-            raise InputError(
+            raise NoCaptionsError(
                 f"{url}: it has no header, and {len(texts)} columns of text. Give the caption's "
                 f"column by number, from --caption 1 to --caption {width}."
             )
         options = replace(options, caption=texts[0])
     return names, options
+
+
+def _flags_for_header(dialect: Dialect, options: ReadOptions) -> str:
+    """All that either reading of the first row needs."""
+    if (options.caption or "").isdecimal():
+        return "may be a header or data. Add --header or --no-header to say which."
+    rows = [dialect.top, *dialect.below]
+    words = [sum(row[at].count(" ") for row in rows if at < len(row)) for at in range(len(rows[0]))]
+    likely = words.index(max(words))
+    wanted = quote(options.caption, 200) if options.caption else "a usual caption name"
+    number = f" --caption {likely + 1}" if len(words) > 1 or options.caption else ""
+    return (
+        f"does not have {wanted}. If it is a header, name the column, as in --caption "
+        f"{shlex.quote(dialect.top[likely])}; if it is data, pass --no-header{number}."
+    )
 
 
 def _distinct(header: list[str], url: str, options: ReadOptions) -> list[str]:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from equipoise.pipeline.formats.fields import images
+from equipoise.pipeline.formats.fields.cells import is_base64_image, names_image
 from equipoise.pipeline.formats.tables.records import Records, Syntax, split
 
 SEPARATORS = ("\t", ",", ";", "|")
@@ -29,12 +29,14 @@ class Dialect:
     top_start: tuple[int, int]
     top_end: tuple[int, int]
     rows_above: int = 0
+    # Whether the first row reads as a sentence: several words, and a space after each separator.
+    is_prose: bool = False
 
 
 def is_text(cell: str) -> bool:
-    """Whether a cell could be a caption or a column's name, not a number, link or file name."""
-    is_file = "." in cell and images.is_image_name(cell)
-    return not (is_file or _NUMBER.fullmatch(cell) or _LINK.match(cell))
+    """Whether a cell could be a caption or a column's name, not a number, link or image."""
+    is_image = names_image(cell) or is_base64_image(cell)
+    return not (is_image or _NUMBER.fullmatch(cell) or _LINK.match(cell))
 
 
 def sniff(
@@ -152,6 +154,8 @@ class _Reading:
             place(start),
             place(end),
             row,
+            all(cell.startswith(" ") for cell in self.records.cells(row)[1:])
+            and any(" " in cell for cell in top),
         )
 
 

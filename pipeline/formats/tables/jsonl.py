@@ -1,10 +1,13 @@
-"""JSON Lines as pieces of a pool."""
+"""JSON Lines as pieces of a pool. Any other JSON is first copied as JSON Lines."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from equipoise.core.compiled import Array
+from equipoise.core.errors import DamagedFileError
 from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline import limits
 from equipoise.pipeline.formats.fields import documents
@@ -12,12 +15,13 @@ from equipoise.pipeline.formats.piece import (
     Notes,
     Piece,
     ReadOptions,
-    damaged,
 )
-from equipoise.pipeline.formats.tables.columns import choose_columns
-from equipoise.pipeline.formats.tables.plain import TextPiece, plain_text
+from equipoise.pipeline.formats.tables.columns import NoCaptionsError, choose_columns
+from equipoise.pipeline.formats.tables.json_layouts import JsonRows, is_one_row
+from equipoise.pipeline.formats.tables.json_stream import JsonError
+from equipoise.pipeline.formats.tables.plain import PlainText, TextPiece, plain_text, stored_copy
 from equipoise.pipeline.formats.tables.records import Syntax, split
-from equipoise.pipeline.formats.tables.rows import Rows
+from equipoise.pipeline.formats.tables.rows import Rows, list_names
 from equipoise.pipeline.formats.tables.survey import survey_rows
 
 _SAMPLED_BYTES = 1 << 20
@@ -25,16 +29,19 @@ _SAMPLED_BYTES = 1 << 20
 
 @dataclass(frozen=True, kw_only=True)
 class JsonLinesPiece(TextPiece):
+    # What a message calls a row.
+    unit: str
+
     def rows(self, options: ReadOptions) -> Rows:
-        return _JsonRows(self.file.url, self.text(options), self.syntax, self.first_line)
+        return _JsonRows(self.file.url, self.text(options), self.syntax, self.first_line, self.unit)
 
 
 class _JsonRows(Rows):
     is_ragged = True
 
-    def __init__(self, url: str, text: bytes, syntax: Syntax, first_line: int) -> None:
+    def __init__(self, url: str, text: bytes, syntax: Syntax, first_line: int, unit: str) -> None:
         lines = split(text, syntax, first_line=first_line)
-        self._lines, broken = lines.lines, {}
+        self._lines, self._unit, broken = lines.lines, unit, {}
         self._parsed: list[dict[str, Any]] = []
         for row, line in enumerate(lines.fields.view("large_binary").to_pylist()):
             try:
@@ -49,7 +56,7 @@ class _JsonRows(Rows):
         return [document.get(name) for document in self._parsed]
 
     def place(self, row: int) -> str:
-        return f"{self.url}, line {self._lines[row]:,}"
+        return f"{self.url}, {self._unit} {self._lines[row]:,}"
 
     def documents(self, rows: Array) -> Iterator[dict[str, Any]]:
         return (dict(self._parsed[row]) for row in rows.tolist())
@@ -67,18 +74,68 @@ def _parse(line: bytes) -> dict[str, Any]:
 
 def jsonl_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list[Piece]:
     with plain_text(file, options, notes) as plain:
-        chunk = next(plain.chunks(), b"")
-        syntax = Syntax("", quotes=False, newline="\n" if b"\n" in chunk else "\r")
-        end = chunk.find(syntax.newline.encode(), _SAMPLED_BYTES)
-        first = _JsonRows(file.url, chunk if end < 0 else chunk[:end], syntax, 1)
-        if not first.count:
-            return []
-        if 2 * len(first.broken) > first.count:
-            row, problem = next(iter(first.broken.items()))
-            raise damaged(first.place(row), f"{problem}. JSON Lines has one whole object per line")
-        columns = choose_columns(first, options, notes)
-        survey = survey_rows(plain, file.url, syntax, (1, 1), start=0, line=1)
+        if _is_lines(plain, file.url, options):
+            return _pieces(plain, file, options, notes, "line")
+        rows = JsonRows(lambda: plain.chunks(0, _SAMPLED_BYTES), options.caption)
+        lines = (f"{line}\n".encode(errors="surrogateescape") for line in rows.lines())
+        try:
+            with stored_copy(lines, file, "jsonl", options) as converted:
+                if options.caption and rows.holder:
+                    options = replace(
+                        options, caption=options.caption.removeprefix(f"{rows.holder}.")
+                    )
+                pieces = _pieces(converted, file, options, notes, "item")
+        except JsonError as error:
+            raise DamagedFileError(f"{file.url}, {error}.") from None
+    if len(splits := sorted(rows.splits)) > 1:
+        example = "train" if "train" in splits else splits[0]
+        notes.warnings.append(
+            f"{file.url} holds the splits {list_names(splits)}. All are read, unless --where "
+            f"chooses, as in --where \"split = '{example}'\"."
+        )
+    return pieces
+
+
+def _first_rows(plain: PlainText, url: str, unit: str) -> tuple[_JsonRows, Syntax, bool]:
+    """And whether more follow."""
+    chunk = next(plain.chunks(), b"")
+    syntax = Syntax(
+        "", quotes=False, newline="\r" if b"\r" in chunk and b"\n" not in chunk else "\n"
+    )
+    end = chunk.find(syntax.newline.encode(), _SAMPLED_BYTES)
+    sample, rest = (chunk, b"") if end < 0 else (chunk[:end], chunk[end:])
+    return _JsonRows(url, sample, syntax, 1, unit), syntax, bool(rest.strip())
+
+
+def _is_lines(plain: PlainText, url: str, options: ReadOptions) -> bool:
+    if next(plain.chunks(0, 4096), b"").lstrip().startswith(b"["):
+        return False
+    first, _, continues = _first_rows(plain, url, "line")
+    if 2 * len(first.broken) > first.count:
+        return False
+    return (
+        first.count != 1
+        or continues
+        or is_one_row(next(first.documents(np.arange(1))), options.caption)
+    )
+
+
+def _pieces(
+    plain: PlainText, file: FileInfo, options: ReadOptions, notes: Notes, unit: str
+) -> list[Piece]:
+    first, syntax, _ = _first_rows(plain, file.url, unit)
+    if not first.count:
+        return []
+    if 2 * len(first.broken) > first.count:
+        row, problem = next(iter(first.broken.items()))
+        raise NoCaptionsError(
+            f"{first.place(row)}: {problem}. Each row must be an object with a caption."
+        )
+    columns = choose_columns(first, options, notes)
+    survey = survey_rows(plain, file.url, syntax, (1, 1), start=0, line=1, columns=columns)
     return [
-        JsonLinesPiece(file=file, columns=columns, copy=plain.copy, syntax=syntax, **span)
+        JsonLinesPiece(
+            file=file, columns=columns, copy=plain.copy, syntax=syntax, unit=unit, **span
+        )
         for span in survey.spans()
     ]

@@ -1,13 +1,13 @@
-"""Gives a text table as plain UTF-8 that tasks can read by byte range."""
+"""Gives a table as plain bytes, and a text table as UTF-8, that tasks can read by byte range."""
 
 import codecs
 import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from equipoise.core.errors import DamagedFileError
+from equipoise.core.errors import DamagedFileError, unreadable
 from equipoise.core.files import remote, storage, text
 from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
@@ -43,7 +43,7 @@ def plain_text(file: FileInfo, options: ReadOptions, notes: Notes) -> Iterator[P
             encoding = "utf-8"  # Only the rows that are not will be lost.
         notes.warnings += text.guess_warning(file.url, encoding, options.encoding)
         has_mark = os.pread(descriptor, 3, 0) == codecs.BOM_UTF8
-        if encoding == "utf-8" and not has_mark and not content.is_gzip(file):
+        if encoding == "utf-8" and not has_mark and not content.is_packed(file):
             yield source
             return
         is_checked_by_row = encoding == "utf-8" and options.skip_bad
@@ -52,21 +52,45 @@ def plain_text(file: FileInfo, options: ReadOptions, notes: Notes) -> Iterator[P
             if is_checked_by_row
             else text.utf8_chunks(source.chunks(), encoding, file.url)
         )
-        name = hashlib.sha256(file.url.encode(errors="replace")).hexdigest()[:16] + ".utf8"
-        with storage.scratch_file() as scratch:
-            scratch.writelines(chunks)
-            scratch.flush()
-            converted = PlainText(scratch.fileno(), name)
-            with storage.atomic_writer(f"{options.copies}/{name}") as stored:
-                stored.writelines(converted.chunks())
+        with stored_copy(chunks, file, "utf8", options) as converted:
             yield converted
+
+
+@contextmanager
+def stored_copy(
+    chunks: Iterable[bytes], file: FileInfo, kind: str, options: ReadOptions
+) -> Iterator[PlainText]:
+    """Keeps another form of the file's content where tasks can read it."""
+    name = hashlib.sha256(file.url.encode(errors="replace")).hexdigest()[:16] + f".{kind}"
+    with storage.scratch_file() as scratch:
+        scratch.writelines(chunks)
+        scratch.flush()
+        converted = PlainText(scratch.fileno(), name)
+        with storage.atomic_writer(f"{options.copies}/{name}") as stored:
+            stored.writelines(converted.chunks())
+        yield converted
+
+
+def plain_file(file: FileInfo, options: ReadOptions) -> str | None:
+    """The name of a decompressed copy, if the file needs one."""
+    if not content.is_packed(file):
+        return None
+    with stored_copy(content.decompressed_chunks(file), file, "plain", options) as plain:
+        return plain.copy
+
+
+def stored_file(file: FileInfo, copy: str | None, options: ReadOptions) -> FileInfo:
+    if copy is None:
+        return file
+    if stored := storage.stat(f"{options.copies}/{copy}"):
+        return stored
+    raise unreadable(f"{options.copies}/{copy}", FileNotFoundError(f"the copy of {file.url}"))
 
 
 @dataclass(frozen=True, kw_only=True)
 class TextPiece(TablePiece):
     """The bytes from `start` to `end` of the file, or of its plain copy if it has one."""
 
-    copy: str | None
     start: int
     end: int
     first_line: int

@@ -1,14 +1,26 @@
 """Some rows of a table, whatever its format."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import pyarrow as pa
+
 from equipoise.core.compiled import Array
-from equipoise.pipeline.formats.fields import documents, values
+from equipoise.core.errors import quote
+from equipoise.pipeline.formats.fields import cells, documents, values
 from equipoise.pipeline.formats.piece import (
     Column,
 )
+from equipoise.pipeline.formats.sources.partitions import partition_values
+
+# How many of a table's first rows decide what its columns are.
+ROWS_SAMPLED = 200
+
+
+def list_names(names: Sequence[str], most: int = 100) -> str:
+    """In full, so that they can be typed."""
+    return ", ".join(quote(name, 200) for name in names[:most]) + (", …" if names[most:] else "")
 
 
 class Rows(ABC):
@@ -35,6 +47,25 @@ class Rows(ABC):
         column = self.column(name)
         return iter(column if isinstance(column, list) else values.texts(column).to_pylist())
 
+    def values_at(self, name: str) -> Iterator[Any]:
+        """As `values`, for any name that `find` takes."""
+        if name in self.names:
+            return self.values(name)
+        found = self.find(name)
+        return iter(
+            found
+            if isinstance(found, list)
+            else found.to_pylist()
+            if found
+            else [None] * self.count
+        )
+
+    def may_hold_objects(self, name: str) -> bool:
+        return self.is_ragged
+
+    def may_hold_images(self, name: str) -> bool:
+        return True
+
     def may_hold_text(self, name: str) -> bool:
         return True
 
@@ -46,7 +77,7 @@ class Rows(ABC):
         return False
 
     def find(self, name: str) -> Column | None:
-        """A column, or a dotted path into a column of structs or of JSON text."""
+        """A column, a dotted path into a column of structs or of JSON text, or a partition's."""
         if found := documents.match_name(self.names, [name], self.url):
             return self.column(found)
         outer, _, path = name.partition(".")
@@ -57,11 +88,16 @@ class Rows(ABC):
             ]
         if outer == "json" and path:
             return self.find(path)
+        partitions = partition_values(self.url)
+        if found := documents.match_name(partitions, [name], self.url):
+            return pa.repeat(pa.scalar(partitions[found], pa.large_string()), self.count)
         return [None] * self.count if self.is_ragged else None
 
     def _as_document(self, row: int, value: Any) -> Any:
         if not value or not isinstance(value, str | bytes):
             return value
+        if isinstance(value, str) and (items := cells.as_list(value)):
+            return items
         try:
             return documents.parse(
                 value.encode(errors="replace") if isinstance(value, str) else value

@@ -11,10 +11,12 @@ from equipoise.core.compiled import Array
 from equipoise.core.errors import InputError
 from equipoise.pipeline.formats.piece import GRAIN, TASK_ROWS, TASK_TEXT_BYTES
 from equipoise.pipeline.formats.tables import records
+from equipoise.pipeline.formats.tables.columns import Columns
 from equipoise.pipeline.formats.tables.plain import PlainText
 from equipoise.pipeline.formats.tables.records import Syntax
+from equipoise.pipeline.formats.tables.table import task_rows
 
-_STEP_BYTES = 1 << 20
+_STEP_BYTES, _STEP_BYTES_WITH_FILES = 1 << 20, 32 << 10
 
 
 @dataclass
@@ -23,6 +25,7 @@ class Survey:
 
     syntax: Syntax
     cuts: list[tuple[int, int, int]]
+    task_rows: int
     misfits: int = 0
     evidence: Array = field(default_factory=lambda: np.zeros(3, np.int64))
 
@@ -33,23 +36,31 @@ class Survey:
     def spans(self) -> Iterator[dict[str, Any]]:
         """The fields that place each piece in the table."""
         for (start, line, row), (end, _, next_row) in pairwise(self.cuts):
-            cost = _cost(end - start, next_row - row)
-            yield {"start": start, "end": end, "first_line": line, "first_row": row, "cost": cost}
+            place = {"start": start, "end": end, "first_line": line, "first_row": row}
+            yield {**place, "count": next_row - row, "cost": self.cost(end - start, next_row - row)}
 
-
-def _cost(size: int, rows: int) -> float:
-    return max(size / TASK_TEXT_BYTES, rows / TASK_ROWS)
+    def cost(self, size: int, rows: int) -> float:
+        return max(size / TASK_TEXT_BYTES, rows / self.task_rows)
 
 
 def survey_rows(
-    plain: PlainText, url: str, syntax: Syntax, widths: tuple[int, int], *, start: int, line: int
+    plain: PlainText,
+    url: str,
+    syntax: Syntax,
+    widths: tuple[int, int],
+    *,
+    start: int,
+    line: int,
+    columns: Columns | None = None,
 ) -> Survey:
-    survey, rows, end = Survey(syntax, [(start, line, 0)]), 0, start
-    for batch in records.stream(plain.chunks(start, _STEP_BYTES), syntax, line, url):
+    most = task_rows(columns, TASK_ROWS) if columns else TASK_ROWS
+    survey, rows, end = Survey(syntax, [(start, line, 0)], most), 0, start
+    step = min(_STEP_BYTES, _STEP_BYTES_WITH_FILES) if most < TASK_ROWS else _STEP_BYTES
+    for batch in records.stream(plain.chunks(start, step), syntax, line, url):
         survey.misfits += int(batch.misfits(*widths).sum())
         survey.evidence += batch.evidence
         rows, end, line = rows + len(batch), end + batch.consumed, batch.next_line
-        if _cost(end - survey.cuts[-1][0], rows - survey.rows) >= GRAIN:
+        if survey.cost(end - survey.cuts[-1][0], rows - survey.rows) >= GRAIN:
             survey.cuts.append((end, line, rows))
     if rows > survey.rows:
         survey.cuts.append((end, line, rows))

@@ -1,8 +1,11 @@
 """What all tables share: from rows to samples, and from rows to the members of a shard."""
 
 import json
+import os
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import IO, Any
 
 import numpy as np
@@ -10,28 +13,42 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from equipoise.core.compiled import Array
-from equipoise.core.files import storage
+from equipoise.core.files.storage import FileInfo
+from equipoise.core.files.text import storable
 from equipoise.pipeline import limits
-from equipoise.pipeline.formats.fields import images, values
+from equipoise.pipeline.formats.fields import cells, documents, images, values
 from equipoise.pipeline.formats.piece import (
+    TASK_LOOSE_FILES,
+    TASK_ROWS,
     Notes,
     Piece,
     ReadOptions,
     Samples,
     append_members,
-    changed,
 )
-from equipoise.pipeline.formats.tables.columns import Columns, find_image
+from equipoise.pipeline.formats.sources.content import read_files
+from equipoise.pipeline.formats.tables import sightings
+from equipoise.pipeline.formats.tables.columns import Columns
+from equipoise.pipeline.formats.tables.image_files import Lookup, look_up
 from equipoise.pipeline.formats.tables.rows import Rows
 from equipoise.pipeline.reasons import Reason
 
+_ROWS_IN_HAND = 256
 _FAILED_DOWNLOADS = pa.array(["failed_to_download", "failed_to_resize"], pa.large_string())
+
+
+def task_rows(columns: Columns, most: int = TASK_ROWS) -> int:
+    """The most rows for one task: far fewer where each costs requests for a file."""
+    return min(most, TASK_LOOSE_FILES) if columns.names_files else most
 
 
 @dataclass(frozen=True, kw_only=True)
 class TablePiece(Piece):
     columns: Columns
     first_row: int
+    count: int
+    # Names the stored copy that is read in place of the file, where that itself would not do.
+    copy: str | None
 
     @abstractmethod
     def rows(self, options: ReadOptions) -> Rows: ...
@@ -47,10 +64,11 @@ class TablePiece(Piece):
         table = {"key": self._keys(rows), "caption": pa.nulls(rows.count, pa.large_string())}
         if columns.caption:
             notes.caption_fields.add(columns.caption)
-            table["caption"] = values.captions(rows.find(columns.caption), rows.broken)
+            table["caption"] = self.captions(rows)
         if columns.uid:
             table["uid"] = values.texts(rows.column(columns.uid))
         if columns.image:
+            notes.image_fields.add(self._image_field(options))
             table |= self._look_at_images(rows, columns.image, reasons, options)
         is_sample = np.ones(rows.count, np.bool_)
         if columns.status:
@@ -64,9 +82,27 @@ class TablePiece(Piece):
 
     def unpack(self, samples: pa.Table, options: ReadOptions, scratch: IO[bytes]) -> pa.Array:
         rows = self.rows(options).documents(samples["item"].to_numpy())
-        has_versions = "image_version" in samples.column_names
-        versions = samples["image_version"].to_pylist() if has_versions else [None] * len(samples)
-        return append_members(map(self._members, rows, versions), scratch)
+        has_files = "image_url" in samples.column_names
+        seen = samples.select(["image_url", "image_version"]).to_pylist() if has_files else None
+        files = [_file(**each) for each in seen] if seen else [None] * len(samples)
+        contents = read_files(filter(None, files))
+        members = (
+            self._members(row, next(contents) if file else None)
+            for row, file in zip(rows, files, strict=True)
+        )
+        return append_members(members, scratch)
+
+    def captions(self, rows: Rows) -> pa.Array:
+        name = self.columns.caption or ""
+        if not self.columns.caption_lists:
+            return values.captions(rows.find(name), rows.broken)
+        return values.captions(list(map(_spelled_list, rows.values(name))), rows.broken)
+
+    def _image_field(self, options: ReadOptions) -> str:
+        """For the summary, with the folder if the reader had to look for it."""
+        name, root = self.columns.image or "", self.columns.image_root
+        is_plain = root in (options.image_root, self.file.url.rpartition("/")[0])
+        return name if is_plain else f"{name} in {storable(root)}"
 
     def _keys(self, rows: Rows) -> pa.Array:
         """The id column, and the row's number in its file where there is none."""
@@ -81,50 +117,70 @@ class TablePiece(Piece):
     def _look_at_images(
         self, rows: Rows, name: str, reasons: Array, options: ReadOptions
     ) -> dict[str, pa.Array]:
-        if rows.holds_bytes(name) and rows.has_all_bytes(name) and not options.hash_images:
+        is_whole = name in rows.names and rows.holds_bytes(name) and rows.has_all_bytes(name)
+        if is_whole and not options.hash_images:
             return {}
-        versions: list[str | None] = []
-        hashes = []
-        for row, value in enumerate(rows.values(name)):
-            image = self._image(value)
-            size = image.size if isinstance(image, storage.FileInfo) else len(image)
-            versions.append(None if isinstance(image, bytes) else f"{image.size} {image.version}")
-            if size > limits.MEMBER_BYTES:
-                rows.broken[row] = (
-                    f"its image is over the limit of {limits.show(limits.MEMBER_BYTES)}"
-                )
-            elif not size:
-                reasons[row] = Reason.NO_IMAGE
-            is_hashed = options.hash_images and 0 < size <= limits.MEMBER_BYTES
-            hashes.append(images.image_hash(_content(image)) if is_hashed else None)
+        seen, hashes = Lookup({}, {}), []
+        files: list[FileInfo | None] = []
+        for batch in self._images(rows, name, seen):
+            usable = []
+            for image in batch:
+                size = image.size if isinstance(image, FileInfo) else len(image)
+                if size > limits.MEMBER_BYTES:
+                    limit = limits.show(limits.MEMBER_BYTES)
+                    rows.broken[len(files)] = f"its image is over the limit of {limit}"
+                elif not size:
+                    reasons[len(files)] = Reason.NO_IMAGE
+                files.append(image if isinstance(image, FileInfo) else None)
+                usable.append(image if options.hash_images and size <= limits.MEMBER_BYTES else b"")
+            read = read_files(each for each in usable if isinstance(each, FileInfo))
+            contents = (each if isinstance(each, bytes) else next(read) for each in usable)
+            hashes += [images.image_hash(each) if each else None for each in contents]
+        sightings.record_files(self.file.url, self.first_row, seen, options)
+        urls = [file and os.fsencode(file.url) for file in files]
         return {
-            "image_version": pa.array(versions, pa.large_string()),
+            "image_url": pa.array(urls, pa.large_binary()),
+            "image_version": pa.array(map(sightings.version_of, files), pa.large_string()),
             "image_hash": pa.array(hashes, pa.large_binary()),
         }
 
-    def _image(self, value: Any) -> bytes | storage.FileInfo:
-        """A cell's bytes, or the file that it names. Hugging Face's struct may hold either."""
-        if isinstance(value, dict):
-            value = value.get("bytes") or value.get("path")
-        if isinstance(value, str):
-            return find_image(self.columns.image_root, value) or b""
-        return value if isinstance(value, bytes) else b""
+    def _images(self, rows: Rows, name: str, seen: Lookup) -> Iterator[list[bytes | FileInfo]]:
+        """Each row's bytes or file, in batches whose files are looked up together."""
+        held = map(_first_image, rows.values_at(name))
+        while batch := list(islice(held, _ROWS_IN_HAND)):
+            paths = [each for each in batch if isinstance(each, str)]
+            lookup = look_up(self.columns.image_root, paths, bare=self.columns.bare_names)
+            seen.tried.update(lookup.tried)
+            yield [lookup.found.get(each, b"") if isinstance(each, str) else each for each in batch]
 
-    def _members(self, row: dict[str, Any], version: str | None) -> dict[str, bytes]:
+    def _members(self, row: dict[str, Any], content: bytes | None) -> dict[str, bytes]:
         name = self.columns.image or ""
-        image = self._image(row[name])
-        content = _content(image)
-        if version is not None:
-            now = storage.stat(image.url) if isinstance(image, storage.FileInfo) else None
-            if now is None or f"{now.size} {now.version}" != version:
-                raise changed(f"The image {row[name]!r} of {self.file.url}")
-        if isinstance(row[name], dict):
+        outer = name if name in row else name.partition(".")[0]
+        if content is None:
+            holder = row[outer]
+            if name != outer and isinstance(holder, str):
+                holder = cells.as_list(holder) or documents.parse(holder.encode())
+            image = _first_image(documents.follow({outer: holder}, name))
+            content = image if isinstance(image, bytes) else b""
+        if name == outer and isinstance(row.get(name), dict):
             row[name] = row[name].get("path")
-        elif isinstance(row[name], bytes):
-            del row[name]
+        elif any(isinstance(each, bytes) for each in cells.images_in(row.get(outer))):
+            del row[outer]
         metadata = json.dumps(row, default=values.as_json).encode()
         return {images.extension_of(content): content, "json": metadata}
 
 
-def _content(image: bytes | storage.FileInfo) -> bytes:
-    return image if isinstance(image, bytes) else storage.read_bytes(image.url)
+def _first_image(value: Any) -> bytes | str:
+    return next(iter(cells.images_in(value)), b"")
+
+
+def _spelled_list(value: Any) -> Any:
+    items = cells.as_list(value) if isinstance(value, str) else None
+    return value if items is None else items
+
+
+def _file(image_url: bytes | None, image_version: str | None) -> FileInfo | None:
+    if image_url is None or image_version is None:
+        return None
+    size, _, version = image_version.partition(" ")
+    return FileInfo(os.fsdecode(image_url), int(size), version)

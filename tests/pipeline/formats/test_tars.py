@@ -178,7 +178,7 @@ def test_what_is_not_a_sound_tar_is_named(tmp_path, content, message):
 
 
 def test_a_gzip_bomb_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("equipoise.pipeline.limits.GZIP_FLOOR_BYTES", 1 << 20)
+    monkeypatch.setattr("equipoise.pipeline.limits.EXPANSION_FLOOR_BYTES", 1 << 20)
     with pytest.raises(InputError, match="over 100 times its size"):
         Reading(write(tmp_path / "0.tar.gz", gzip.compress(bytes(4 << 20))))
 
