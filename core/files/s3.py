@@ -108,7 +108,7 @@ class S3Store(Store):
                     raise
             else:
                 return all(each["Key"] != place["Key"] for each in page.get("Contents", []))
-        _warn_of_guess(place["Bucket"])
+        warn_of_guess(f"s3://{place['Bucket']}")
         return True
 
     def _pages(self, url: str, prefix: str, **options: Any) -> Iterator[dict[str, Any]]:
@@ -128,9 +128,9 @@ class S3Store(Store):
 
 
 @cache
-def _warn_of_guess(bucket: str) -> None:
+def warn_of_guess(bucket: str) -> None:
     log.warning(
-        "s3://%s may not be listed, so a file that is forbidden there counts as missing. "
+        "%s may not be listed, so a file that is forbidden there counts as missing. "
         "Allow s3:ListBucket to tell them apart.",
         bucket,
     )

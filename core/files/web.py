@@ -18,6 +18,7 @@ from aiohttp import ClientResponse
 from fsspec.asyn import sync
 
 from equipoise.core.errors import InputError
+from equipoise.core.files.s3 import warn_of_guess
 from equipoise.core.files.store import FileInfo, Listing, Store
 
 T = TypeVar("T")
@@ -74,7 +75,7 @@ class WebStore(Store):
         async with session.request(method, self.fs.encode_url(url), **options) as answer:
             # Some servers, and all signed links, refuse a HEAD though they allow a GET.
             if method == "GET" or answer.status in (404, 410):
-                _check(answer, url)
+                await _check(answer, url)
             yield answer
 
     async def _stat(self, url: str) -> FileInfo | None:
@@ -157,9 +158,13 @@ def _proxy(url: str) -> str | None:
     return None if proxy_bypass(parts.netloc) else getproxies().get(parts.scheme)
 
 
-def _check(answer: ClientResponse, url: str) -> None:
+async def _check(answer: ClientResponse, url: str) -> None:
     status = f"HTTP {answer.status} {answer.reason}"
     if answer.status in (404, 410):
+        raise FileNotFoundError(url)
+    # So a public bucket behind a web address answers for a missing file.
+    if answer.status == 403 and b"<Code>AccessDenied</Code>" in await answer.read():
+        warn_of_guess(str(answer.url.origin()))
         raise FileNotFoundError(url)
     if answer.status in (401, 403):
         raise PermissionError(status)

@@ -66,10 +66,9 @@ def test_a_job_needs_no_more_than_its_own_prefixes(proxy, bucket, caplog):
 def test_named_files_need_no_listing_but_folders_say_that_they_do(proxy, bucket, tmp_path, caplog):
     pool, keywords = pools.write_pool(bucket, shards=18, samples=1)
     proxy.habits = [hostile.listing_only()]
-    assert curate_in(tmp_path, f"{pool}/0000{{0..2}}.tar", keywords).counts["read"] == 3
+    assert curate_in(tmp_path, f"{pool}/{{00000..00017}}.tar", keywords).counts["read"] == 18
     assert "counts as missing" in caplog.text
-    found = storage.stat_each([f"{pool}/{number:05d}.tar" for number in range(19)])
-    assert [bool(file) for file in found] == [True] * 18 + [False]
+    assert storage.stat(f"{pool}/00018.tar") is None
     with pytest.raises(InputError, match=r"access denied.*had to be listed"):
         curate_in(tmp_path, pool, keywords)
 

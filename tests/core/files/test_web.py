@@ -66,7 +66,7 @@ def test_a_file_that_ends_early_is_an_error_where_its_size_was_known(url):
         list(storage.read_chunks(url, 0, len(CONTENT) + 1))
 
 
-def test_only_a_404_means_missing(web, url):
+def test_a_failure_or_a_refusal_does_not_mean_missing(web, url):
     assert storage.stat(f"{url}.gone") is None
     web.habits = [when(lambda _: True, hostile.unavailable, times=4)]
     assert storage.stat(url).size == len(CONTENT)
@@ -113,6 +113,13 @@ def test_a_pool_on_the_web_gives_the_run_of_a_local_one(web, tmp_path, monkeypat
     run = curate_in(tmp_path, f"{web.url}/{name}", f"{web.url}/keywords.txt")
     assert run.counts["read"] == 60
     assert digests(run.path, PATHLESS) == digests(local.path, PATHLESS)
+
+
+def test_a_range_is_read_from_a_public_bucket_that_says_403_for_404(web, tmp_path, caplog):
+    _, keywords = pools.write_pool(tmp_path, shards=2, samples=3)
+    web.habits = [hostile.listing_only()]
+    assert curate_in(tmp_path, f"{web.url}/pool/0000{{0..1}}.tar", keywords).counts["read"] == 6
+    assert "counts as missing" in caplog.text
 
 
 def test_a_web_server_is_no_output(web, tmp_path):
