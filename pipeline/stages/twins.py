@@ -57,6 +57,7 @@ def without_twins(engine: Engine, files: Files, options: ReadOptions, notes: Not
     for url, other, *_ in groups:
         is_settled = dropped & {url, other} or frozenset((url, other)) in compared
         if not is_settled and (folder_of(url), _stem(url)) == (folder_of(other), _stem(other)):
+            compared.add(frozenset((url, other)))
             notes.warnings.append(_both_read(url, other, "have one name"))
     return {url: pieces for url, pieces in files.items() if url not in dropped}
 

@@ -5,6 +5,7 @@ import io
 import json
 import random
 import tarfile
+import zipfile
 from pathlib import Path
 
 from PIL import Image
@@ -35,6 +36,19 @@ def tar_bytes(members, format=tarfile.PAX_FORMAT):
             header.size = len(data)
             tar.addfile(header, io.BytesIO(data))
     return content.getvalue()
+
+
+def zip_bytes(files):
+    with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return content.getvalue()
+
+
+def write_files(folder, files):
+    for name, content in files.items():
+        write(Path(folder, name), content)
+    return folder
 
 
 def write(path, content):

@@ -1,6 +1,8 @@
 """Reads a pool as a job's scan does, without the rest of the job."""
 
+import os
 import tempfile
+from pathlib import Path
 
 from equipoise.core.execution.engine import InlineEngine
 from equipoise.core.output.stage import Stage
@@ -9,23 +11,32 @@ from equipoise.pipeline.formats.sources.discovery import discover
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.plan import plan_pool
 from equipoise.pipeline.stages.scan import read_partition
+from equipoise.pipeline.stages.shuffle import locate_members
+
+
+def members_of(pieces, pairs, options):
+    """What would be written for each pair, as extension → bytes."""
+    with tempfile.NamedTemporaryFile() as scratch:
+        for sample in locate_members(pieces, pairs, options, scratch).to_pylist():
+            content = Path(os.fsdecode(sample["url"] or scratch.name)).read_bytes()
+            yield {m["extension"]: content[m["offset"] :][: m["size"]] for m in sample["members"]}
 
 
 class Reading:
-    def __init__(self, *locations, **options):
+    def __init__(self, *locations, unpack=False, **options):
+        self.members = []
         self.notes = Notes(options.get("skip_bad", False))
         with tempfile.TemporaryDirectory() as scratch:
             stage = Stage(scratch, "plan")
             options = ReadOptions(**options, copies=stage.folder)
-            pool = discover([str(each) for each in locations], self.notes)
+            pool = discover([str(each) for each in locations], self.notes, caption=options.caption)
             self.plan = plan_pool(InlineEngine(), stage, pool, options, self.notes)
-            self.pairs = [
-                pair
-                for pieces in self.plan.partitions
-                for pair in read_partition(
-                    pieces, options, self.notes, self.plan.has_images
-                ).to_pylist()
-            ]
+            self.pairs = []
+            for pieces in self.plan.partitions:
+                pairs = read_partition(pieces, options, self.notes, self.plan.has_images)
+                self.pairs += pairs.to_pylist()
+                if unpack:
+                    self.members += members_of(pieces, pairs, options)
         self.pieces = sum(map(len, self.plan.partitions))
         self.keys = [pair["key"] for pair in self.pairs]
         self.captions = [pair["caption"] for pair in self.pairs]

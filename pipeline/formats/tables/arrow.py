@@ -54,7 +54,14 @@ def _read(url: str, source: FileInfo, ranges: list[list[int]]) -> pa.Table:
         table = pa.ipc.open_stream(b"".join([schema.serialize(), *parts])).read_all()
         # Arrow trusts a file's offsets, and would follow a wrong one out of its buffers.
         table.validate(full=True)
-        return table
+        return table.cast(pa.schema(map(_without_coded_views, table.schema)))
+
+
+def _without_coded_views(field: pa.Field) -> pa.Field:
+    """polars writes dictionaries of string views, which Arrow cannot decode."""
+    if not (pa.types.is_dictionary(field.type) and field.type.value_type == pa.string_view()):
+        return field
+    return field.with_type(pa.dictionary(field.type.index_type, pa.large_string()))
 
 
 def _ranges(messages: list[ipc.Message], places: list[int]) -> list[list[int]]:

@@ -82,7 +82,7 @@ class RootSearch:
                 return [root]
         some = self.paths[:: -(-len(self.paths) // _PATHS_TRIED_NEARBY) or 1]
         relative = [path for path in some if image_url("?", path).startswith("?")]
-        nearby = list(self._nearby()) if relative else []
+        nearby = dict.fromkeys(self._nearby() if relative else ())
         fitting = [root for root in nearby if self._holds(root, relative)]
         best = min(map(self._unlikelihood, fitting), default=0)
         return [root for root in fitting if self._unlikelihood(root) == best]

@@ -62,7 +62,8 @@ def list_messages(file: FileInfo) -> list[Message]:
     try:
         if storage.read_bytes(file.url, 0, len(FILE_MAGIC)) != FILE_MAGIC:
             return list(_in_stream(file))[1:]  # The first is the schema.
-        size, magic = struct.unpack("<I6s", storage.read_bytes(file.url, file.size - 10, file.size))
+        tail = storage.read_bytes(file.url, max(file.size - 10, 0), file.size)
+        size, magic = struct.unpack("<I6s", tail)
         if magic != FILE_MAGIC or size > file.size - 10:
             raise ValueError("it is cut short")
         footer = _root(storage.read_bytes(file.url, file.size - 10 - size, file.size - 10))

@@ -25,7 +25,8 @@ _JOINED = """
     WHERE +i.list = 'images' ORDER BY i.rowid, a.rowid
 """
 _ORPHANS = """
-    SELECT -a.rowid, '{}', a.text FROM items a WHERE +a.list = 'annotations' AND NOT EXISTS
+    SELECT -a.rowid, CAST('{}' AS BLOB), a.text FROM items a
+    WHERE +a.list = 'annotations' AND NOT EXISTS
     (SELECT 1 FROM items i WHERE i.list = 'images' AND i.link = a.link) ORDER BY a.rowid
 """
 
