@@ -71,8 +71,9 @@ def follow(value: Any, path: str) -> Any:
         if path in value:
             return value[path]
         step, _, rest = path.partition(".")
-        found = next((item for name, item in value.items() if name.lower() == step.lower()), None)
-        found = value.get(step, found)
+        if step not in value:
+            step = next((name for name in value if name.lower() == step.lower()), step)
+        found = value.get(step)
         return follow(found, rest) if rest else found
     if isinstance(value, list):
         step, _, rest = path.partition(".")
