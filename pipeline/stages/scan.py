@@ -22,6 +22,7 @@ from equipoise.pipeline.formats.tables.rows import list_names
 from equipoise.pipeline.reasons import Reason, count_reasons, describe_counts
 from equipoise.pipeline.stages.plan import Partition, Plan
 
+_PACKED_FOLDER = " Unpack a tar whose captions lie in a table or in a folder of their own."
 # Every partition has these columns; formats add their own.
 _NO_PAIRS = pa.schema(
     {
@@ -118,7 +119,7 @@ def _check_pool(counts: Array, options: ReadOptions, notes: Notes) -> None:
         wanted = f"the field {quote(options.caption)}" if options.caption else "a caption"
         raise InputError(
             f"No sample has {wanted}. Name one with --caption; they have {fields}. For images in "
-            f"a folder for each class, pass --caption {FOLDER_CAPTION}."
+            f"a folder for each class, pass --caption {FOLDER_CAPTION}.{_PACKED_FOLDER}"
         )
     for name in where.field_names(options.where) if options.where else ():
         if name not in notes.where_fields:
@@ -126,4 +127,5 @@ def _check_pool(counts: Array, options: ReadOptions, notes: Notes) -> None:
                 f"--where needs {quote(name)}, which no sample has. They have {fields}."
             )
     if not counts[Reason.NONE]:
-        raise InputError(f"No pair is left to match: {describe_counts(counts)}.")
+        advice = _PACKED_FOLDER if counts[Reason.NO_IMAGE] and counts[Reason.NO_CAPTION] else ""
+        raise InputError(f"No pair is left to match: {describe_counts(counts)}.{advice}")

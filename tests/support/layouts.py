@@ -101,6 +101,15 @@ LAYOUTS = {
         "meta.json": json.dumps({n: {"caption": c, "tags": "x"} for n, c in enumerate(CAPTIONS)}),
         **pictures("train_data/"),
     },
+    "kohya with words as names": {
+        "meta.json": json.dumps({"dog": {"caption": DOG}, "title": {"caption": CAT}}),
+        "dog.png": IMAGES[0],
+        "title.jpg": IMAGES[1],
+    },
+    "name, comma and caption": {"captions.txt": lines("{},{}\n"), **pictures()},
+    "captions below images": pictures() | texts("captions/{}.txt"),
+    "base64 as bytes": {"a.parquet": parquet(jpg=list(map(str.encode, BASE64)), text=CAPTIONS)},
+    "bytes in a struct": {"a.parquet": parquet(a=[{"b": each} for each in IMAGES], text=CAPTIONS)},
     "captions by name": {"a.json": json.dumps(dict(each(lambda _, *pair: pair))), **pictures()},
     "COCO": {
         "annotations/captions_val2017.json": json.dumps(COCO),

@@ -10,7 +10,11 @@ from equipoise.pipeline.formats.fields import images
 from equipoise.pipeline.formats.sources.compression import plain_name
 
 # Words that say what a file is to its sample, as in `1.seg.png` or `1.meta.json`.
-_IMAGE_TAGS = {*PICTURE_WORDS, "seg", "mask", "depth", "normal", "edge", "pose", "thumb"}
+_IMAGE_TAGS = {
+    *PICTURE_WORDS,
+    *("seg", "mask", "depth", "normal", "edge", "pose", "thumb"),
+    *("source", "target", "input", "output"),
+}
 _TEXT_TAGS = re.compile(r"captions?|text|tags|alt|prompt|meta|metadata|info|[a-z]{2}")
 _TEXTS = (*CAPTION_MEMBERS, "json")
 

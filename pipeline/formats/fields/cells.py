@@ -57,7 +57,10 @@ def images_in(value: Any) -> list[bytes | str]:
     if isinstance(value, list):
         return [image for item in value if not isinstance(item, list) for image in images_in(item)]
     if isinstance(value, dict):
-        value = value.get("bytes") or value.get("path")
+        inside = (each for each in value.values() if isinstance(each, bytes))
+        value = value.get("bytes") or next(filter(images.is_image, inside), value.get("path"))
+    if isinstance(value, bytes) and is_base64_image(value[:128].decode("latin-1")):
+        value = value.decode("latin-1")
     if isinstance(value, str):
         value = value.strip()
         if is_base64_image(value):

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import zip_longest
 from re import Pattern
 
 from equipoise.core.errors import InputError
@@ -58,16 +59,18 @@ def with_captions(files: Iterable[FileInfo], captions: CaptionFiles) -> Folders:
 
 
 def with_sibling_captions(files: list[FileInfo], captions: CaptionFiles) -> Folders:
-    """`images/1.jpg` with `text/1.txt`: the two paths differ in the name of one folder."""
+    """`images/1.jpg` with `text/1.txt`: the two paths differ in one folder, or by one."""
     folders = with_images(files)
     texts = {url: own for url, own in _by_folder(files).items() if url not in folders}
-    alike = defaultdict(list)
+    alike, below = defaultdict(list), defaultdict(list)
     for url in texts:
+        below[folder_of(url)].append(url)
         for pattern in _patterns(url):
             alike[pattern].append(url)
     claims = defaultdict(list)
     for url, own in folders.items():
         siblings = [other for pattern in _patterns(url) for other in alike.get(pattern, ())]
+        siblings += [each for each in (*below.get(url, ()), folder_of(url)) if each in texts]
         if fitting := [each for each in siblings if captions.describe_any(texts[each], own)]:
             claims[_the_one(fitting, url, CAPTION_FOLDER)].append(url)
     for source, rivals in claims.items():
@@ -79,7 +82,8 @@ def with_sibling_captions(files: list[FileInfo], captions: CaptionFiles) -> Fold
 
 def _the_one(urls: list[str], partner: str, usual: Pattern[str]) -> str:
     def differing(url: str) -> str:
-        return next(a for a, b in zip(url.split("/"), partner.split("/"), strict=True) if a != b)
+        parts = zip_longest(url.split("/"), partner.split("/"), fillvalue="")
+        return next(own for own, other in parts if own != other)
 
     likely = [url for url in urls if usual.search(differing(url))] or urls
     if len(likely) > 1:

@@ -73,14 +73,20 @@ def _caption_column(rows: Rows, options: ReadOptions) -> str:
     else:
         if found := documents.match_name(rows.names, [options.caption], rows.url):
             return found
-        nested = rows.find(options.caption)
-        if nested is not None and (any(each is not None for each in nested) or not rows.count):
-            return options.caption
+        within = [f"{name}.{options.caption}" for name in NESTED_NAMES if name in rows.names]
+        for path in (options.caption, *within):
+            nested = rows.find(path)
+            if nested is not None and (any(map(_is_present, nested)) or not rows.count):
+                return path
         problem = f"it has no column {quote(options.caption, 200)}"
     raise NoCaptionsError(
         f"{rows.url}: {problem}. Name one with --caption; the columns are "
         f"{list_names(rows.names)}.{_flags_to_try(rows, options)}"
     )
+
+
+def _is_present(value: Any) -> bool:
+    return any(each is not None for each in _listed(value))
 
 
 def _usual_caption(rows: Rows) -> str | None:

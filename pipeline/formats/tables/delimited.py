@@ -75,11 +75,14 @@ def _widths(names: list[str]) -> tuple[int, int]:
 
 def delimited_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list[Piece]:
     with plain_text(file, options, notes) as plain:
-        if lines.are_named(plain, options):
+        if lines.are_named(plain, options, " "):
             return lines.named_line_pieces(plain, file, options, notes)
         dialect = _dialect(plain, file.url, options)
         if dialect is None:
             return []
+        if not dialect.syntax.separator and lines.are_named(plain, options, ",;|"):
+            # No table was seen, since the captions' own commas are not quoted.
+            return lines.named_line_pieces(plain, file, options, notes)
         if lines.are_captions(dialect, file.url, options, notes):
             options = replace(options, separator="", header=False)
             dialect = _dialect(plain, file.url, options) or dialect

@@ -18,6 +18,8 @@ PATH_NAMES = (
 # The keys of a JSON object, which may name images without their extensions.
 OBJECT_KEY = "image_key"
 _MAY_BE_BARE = (OBJECT_KEY, "image", "file_name", "filename")
+# Each costs a request for every extension.
+_BARE_NAMES_TRIED = 16
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def _examine(rows: Rows, name: str, *, is_usual: bool, is_named: bool = False) -
     if 2 * sum(map(cells.names_image, paths)) > len(paths):
         return Candidate(name, paths, has_several=several)
     if paths and (is_named or is_certain or name.lower() in _MAY_BE_BARE):
-        return Candidate(name, paths, bare=True, has_several=several)
+        return Candidate(name, paths[:_BARE_NAMES_TRIED], bare=True, has_several=several)
     return None
 
 

@@ -40,14 +40,22 @@ def is_one_row(document: Any, caption: str | None) -> bool:
         return True
     if _columns(document, caption) or any(map(cells.names_image, document)):
         return False
-    wanted = {*documents.CAPTION_NAMES, *NESTED_NAMES, *(caption or "").lower().split(".")}
-    lists = (value for value in values if isinstance(value, list) and value)
-    if any(isinstance(each[0], dict) and _has_any(each[0], wanted) for each in lists):
+    own = {*documents.CAPTION_NAMES, *(caption or "").lower().split(".")}
+    # A whole set may have a title or description too.
+    texts = [name for name, value in document.items() if isinstance(value, str)]
+    if _has_any(texts, own - {"title", "description"}):
+        return True
+    lists = (value[0] for value in values if isinstance(value, list) and value)
+    if any(isinstance(item, dict) and _has_any(item, {*own, *NESTED_NAMES}) for item in lists):
         return False
-    is_keyed = all(isinstance(value, dict) for value in values) or all(
-        any(map(str.isdigit, name)) for name in document
+    if len(values) > 1 and all(isinstance(each, dict) and _has_any(each, own) for each in values):
+        return False
+    is_keyed = (
+        all(isinstance(value, dict) for value in values)
+        or all(any(map(str.isdigit, name)) for name in document)
+        or (len(texts) == len(values) > 1 and all(" " in value for value in values))
     )
-    return _has_any(document, wanted - {*NESTED_NAMES}) or not is_keyed
+    return _has_any(document, own - {*NESTED_NAMES}) or not is_keyed
 
 
 def _has_any(names: Iterable[str], wanted: set[str]) -> bool:

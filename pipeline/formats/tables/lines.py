@@ -23,13 +23,12 @@ from equipoise.pipeline.formats.tables.survey import survey_rows
 
 _SAMPLED_BYTES = 1 << 18
 _MOSTLY = 0.8
-_NAME_AND_CAPTION = r"(?s)^\s*(?P<name>\S*)\s*(?P<caption>.*)$"
-_NAME_THEN_WORDS = re.compile(r"\s*([^\s,;|]+) +[^\s,;|][^\t]*$")
+_NAME_AND_CAPTION = r"(?s)^\s*(?P<name>[^\s,;|]*)[,;|]?\s*(?P<caption>.*)$"
 
 
 @dataclass(frozen=True, kw_only=True)
 class NamedLinesPiece(TextPiece):
-    """Lines like `1.jpg#0 a dog`, of which only the first space parts two columns."""
+    """Lines like `1.jpg#0 a dog`, of which only the first space or comma parts two columns."""
 
     def rows(self, options: ReadOptions) -> Rows:
         return _NamedLines(self.file.url, self.text(options), self.syntax, self.first_line)
@@ -60,11 +59,13 @@ def _start(plain: PlainText) -> bytes:
     return start if len(start) < _SAMPLED_BYTES else start[: max(map(start.rfind, b"\r\n")) + 1]
 
 
-def are_named(plain: PlainText, options: ReadOptions) -> bool:
+def are_named(plain: PlainText, options: ReadOptions, marks: str) -> bool:
+    """Whether most lines are an image's name, one of `marks`, and words."""
+    pattern = re.compile(rf"\s*([^\s,;|]+)[{marks}] *[^\s,;|][^\t]*$")
     if options.header or options.separator not in (None, " ") or options.caption not in (None, "2"):
         return False
     lines = [line for line in _start(plain).splitlines() if line.strip()][:ROWS_SAMPLED]
-    found = (_NAME_THEN_WORDS.match(line.decode(errors="replace").rstrip()) for line in lines)
+    found = (pattern.match(line.decode(errors="replace").rstrip()) for line in lines)
     fits = [bool(each and cells.names_image(each[1])) for each in found]
     return any(fits[:1]) and sum(fits) >= _MOSTLY * len(fits)
 
@@ -90,7 +91,7 @@ def are_captions(dialect: Dialect, url: str, options: ReadOptions, notes: Notes)
         return False
     rows = [dialect.top, *dialect.below]
     if dialect.syntax.separator:
-        return dialect.syntax.separator == "," and dialect.is_prose
+        return dialect.syntax.separator in ",;" and dialect.is_prose
     if not is_mostly_text(rows, 0):
         return False
     if " " not in dialect.top[0] and 2 * sum(" " in row[0] for row in rows) >= len(rows):

@@ -62,7 +62,9 @@ class TypedRows(Rows):
     def may_hold_images(self, name: str) -> bool:
         kind = self._type(name)
         kind = getattr(kind, "value_type", kind)
-        return kind in _BYTES or values.is_text(kind) or _has_field(kind, "bytes", "path")
+        if pa.types.is_struct(kind):
+            return _has_field(kind, "path") or any(field.type in _BYTES for field in kind)
+        return kind in _BYTES or values.is_text(kind)
 
     def holds_bytes(self, name: str) -> bool:
         return self._type(name) in _BYTES or _has_field(self._type(name), "bytes")
@@ -115,8 +117,8 @@ class TypedRows(Rows):
                 return
 
 
-def _has_field(kind: pa.DataType, *names: str) -> bool:
-    return pa.types.is_struct(kind) and any(kind.get_field_index(name) >= 0 for name in names)
+def _has_field(kind: pa.DataType, name: str) -> bool:
+    return bool(pa.types.is_struct(kind) and kind.get_field_index(name) >= 0)
 
 
 def _take(batch: pa.RecordBatch, rows: Array) -> pa.RecordBatch:

@@ -62,6 +62,17 @@ def test_partition_folders_are_columns(tmp_path):
     }
 
 
+def test_a_lone_row_is_not_taken_for_a_document_of_rows(tmp_path):
+    path = write(tmp_path / "a.jsonl", '{"caption": "a dog", "regions": [{"text": "a paw"}]}')
+    assert Reading(path).captions == ["a dog"]
+
+
+@pytest.mark.parametrize("caption", ["caption", "annotations.caption"])
+def test_the_caption_of_coco_may_be_named(tmp_path, caption):
+    path = write(tmp_path / "c.json", json.dumps(layouts.COCO))
+    assert Reading(path, caption=caption).captions == CAPTIONS
+
+
 def test_coco_counts_what_lacks_its_other_half(tmp_path):
     extra = [{"image_id": 0, "caption": "again"}, {"image_id": 7, "caption": "lost"}]
     document = {
