@@ -46,8 +46,8 @@ def cut_into_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list[
         raise NoCaptionsError(f"{file.url} is an image. Give its folder, or a table that names it.")
     start = head[:4096].decode(text.marked_encoding(head) or "utf-8", "ignore")
     start = "".join(start.lstrip("\ufeff").split())
-    openings = ("[", "{") if name.endswith(".json") else ('{"', "{}", '[{"')
-    if start.startswith(openings) or name.endswith((".jsonl", ".ndjson")):
+    is_json = name.endswith(".json") and (start[:1] in "[{" or '{"' in start[:200])
+    if is_json or start.startswith(('{"', "{}", '[{"')) or name.endswith((".jsonl", ".ndjson")):
         return jsonl_pieces(file, options, notes)
     return delimited_pieces(file, options, notes)
 

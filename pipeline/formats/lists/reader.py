@@ -81,7 +81,9 @@ def read_list(
             raise InputError(too_large)
     name = compression.plain_name(location.lower())
     if workbook.is_workbook(name, bytes(raw[:4096])):
-        sheet = workbook.as_tsv(location, bytes(raw), warnings)
+        sheet = workbook.as_tsv(
+            location, bytes(raw), "weight" if is_target else "keyword", warnings
+        )
         return _from_delimited(location, sheet, is_target, separator="\t")
     foreign.refuse(location, bytes(raw[:4096]))
     if name.endswith(".parquet") or (raw.startswith(parquet.MAGIC) and raw.endswith(parquet.MAGIC)):

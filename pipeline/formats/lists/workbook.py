@@ -9,7 +9,7 @@ from equipoise.core.errors import InputError, quote
 from equipoise.pipeline import limits
 from equipoise.pipeline.formats.sources import zips
 
-_SHEET_ROWS = 1 << 20
+_SHEET_ROWS, _TOP_ROWS = 1 << 20, 20
 
 
 def is_workbook(name: str, start: bytes) -> bool:
@@ -17,8 +17,8 @@ def is_workbook(name: str, start: bytes) -> bool:
     return start.startswith(b"PK\x03\x04") and (is_named or b"xl/" in start)
 
 
-def as_tsv(location: str, raw: bytes, warnings: list[str]) -> bytes:
-    """The first visible sheet that holds anything."""
+def as_tsv(location: str, raw: bytes, header: str, warnings: list[str]) -> bytes:
+    """The first visible sheet with a cell called `header` near its top, or else with anything."""
     import openpyxl
 
     zips.open_checked(location, io.BytesIO(raw), len(raw))
@@ -26,15 +26,21 @@ def as_tsv(location: str, raw: bytes, warnings: list[str]) -> bytes:
         with python_warnings.catch_warnings(action="ignore"):  # Of styles that it passes over.
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-            texts = ((sheet, _text(sheet, location)) for sheet in sheets)
+            ranked = sorted(sheets, key=lambda sheet: not _has_cell(sheet, header))
+            texts = ((sheet, _text(sheet, location)) for sheet in ranked)
             chosen, text = next((each for each in texts if each[1].strip()), (None, ""))
     except InputError:
         raise
     except Exception as error:  # Its parsers raise all kinds.
         raise InputError(f"{location}: not readable as an .xlsx workbook ({error}).") from error
-    if chosen and chosen is not sheets[-1]:
+    if chosen and len(sheets) > 1:
         warnings.append(f"{location}: only its sheet {quote(chosen.title)} was read.")
     return text.encode()
+
+
+def _has_cell(sheet: Any, name: str) -> bool:
+    top = sheet.iter_rows(max_row=_TOP_ROWS, values_only=True)
+    return any(_cell(cell).strip().lower().removesuffix("s") == name for row in top for cell in row)
 
 
 def _text(sheet: Any, location: str) -> str:

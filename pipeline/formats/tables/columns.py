@@ -107,7 +107,8 @@ def _path_into(name: str, values: list[Any]) -> str | None:
     for turn, item in enumerate(items):
         if isinstance(item, dict) and item.get("from", item.get("role")) in ("gpt", "assistant"):
             return f"{name}.{turn}.{'value' if 'value' in item else 'content'}"
-    inner = next((each for each in (*documents.CAPTION_NAMES, "raw") if each in items[0]), None)
+    fields = documents.field_names(item for value in values for item in _listed(value))
+    inner = next((each for each in (*documents.CAPTION_NAMES, "raw") if each in fields), None)
     return inner and f"{name}.{inner}"
 
 

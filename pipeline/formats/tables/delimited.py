@@ -75,7 +75,7 @@ def _widths(names: list[str]) -> tuple[int, int]:
 
 def delimited_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list[Piece]:
     with plain_text(file, options, notes) as plain:
-        if lines.are_named(plain, options, " "):
+        if lines.are_named(plain, options, " \xa0"):
             return lines.named_line_pieces(plain, file, options, notes)
         dialect = _dialect(plain, file.url, options)
         if dialect is None:

@@ -16,6 +16,7 @@ from equipoise.pipeline.formats.fields import cells, documents
 from equipoise.pipeline.formats.tables.columns import NESTED_NAMES
 from equipoise.pipeline.formats.tables.image_columns import OBJECT_KEY
 from equipoise.pipeline.formats.tables.json_stream import JsonStream, TooLargeError
+from equipoise.pipeline.formats.tables.rows import ROWS_SAMPLED
 
 _IMAGES, _ANNOTATIONS, _KEYED = "images", "annotations", ""
 # Each image with its annotations in their order, and then the annotations that have no image.
@@ -45,8 +46,8 @@ def is_one_row(document: Any, caption: str | None) -> bool:
     texts = [name for name, value in document.items() if isinstance(value, str)]
     if _has_any(texts, own - {"title", "description"}):
         return True
-    lists = (value[0] for value in values if isinstance(value, list) and value)
-    if any(isinstance(item, dict) and _has_any(item, {*own, *NESTED_NAMES}) for item in lists):
+    items = (item for each in values if isinstance(each, list) for item in each[:ROWS_SAMPLED])
+    if any(isinstance(item, dict) and _has_any(item, {*own, *NESTED_NAMES}) for item in items):
         return False
     if len(values) > 1 and all(isinstance(each, dict) and _has_any(each, own) for each in values):
         return False

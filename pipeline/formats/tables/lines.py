@@ -23,7 +23,9 @@ from equipoise.pipeline.formats.tables.survey import survey_rows
 
 _SAMPLED_BYTES = 1 << 18
 _MOSTLY = 0.8
-_NAME_AND_CAPTION = r"(?s)^\s*(?P<name>[^\s,;|]*)[,;|]?\s*(?P<caption>.*)$"
+# Multi30k has a language for an extension.
+_TEXT_NAME = re.compile(r"(?i)(\.(te?xt|captions?|token|li?st|(?!md|py|sh)[a-z]{2})|/[^./]+)$")
+_NAME_AND_CAPTION = r"(?s)^\s*(?P<name>[^\s\xa0,;|]*)[\xa0,;|]?\s*(?P<caption>.*)$"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,9 +87,9 @@ def named_line_pieces(
 
 
 def are_captions(dialect: Dialect, url: str, options: ReadOptions, notes: Notes) -> bool:
-    """Whether each line is a caption, in a file that is not called a table and shows no header."""
+    """Whether each line is a caption, in a file that is called text and shows no header."""
     is_open = dialect.has_header is None and not options.caption and options.separator is None
-    if not is_open or plain_name(url).lower().endswith((".csv", ".tsv")):
+    if not is_open or not _TEXT_NAME.search(plain_name(url)) or dialect.top[0].startswith("<!"):
         return False
     rows = [dialect.top, *dialect.below]
     if dialect.syntax.separator:

@@ -105,9 +105,10 @@ def test_a_json_document_is_read_in_bounded_memory(monkeypatch):
         ('[\n{"text": "a"},\n{"text": "b"', "line 3: not valid JSON"),
         ('[\n{"text": "a"}\n{"text": "b"}]', "line 3: not valid JSON"),
         ('[{"text": "a"}, {"text": "b"}, 7]', "item 3: not a JSON object"),
+        ('// exported\n[{"text": "a"}]', "line 1: not valid JSON"),
         ('[{"text": ' + "[" * 99999, "nested too deep"),
     ],
-    ids=["cut", "comma", "number", "deep"],
+    ids=["cut", "comma", "number", "comment", "deep"],
 )
 def test_broken_json_is_named_by_its_place(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
@@ -126,10 +127,12 @@ def test_an_arrow_file_is_cut_into_pieces_and_a_cut_one_is_damage(tmp_path, monk
             Reading(write(tmp_path / "a.arrow", content[:end]))
 
 
-def workbook(*rows):
+def workbook(*rows, cover=None):
     book = openpyxl.Workbook()
     for row in rows:
         book.active.append(row)
+    if cover:
+        book.create_sheet("About", 0).append([cover])
     book.save(content := io.BytesIO())
     return content.getvalue()
 
@@ -139,7 +142,7 @@ def test_keywords_and_targets_come_from_a_workbook(tmp_path):
     path = write(tmp_path / "k.xlsx", workbook(*([word] for word in words)))
     assert read_keywords(str(path), None, []).to_list() == [*words[:3], "747", words[4]]
     rows = [["My target"], [], ["Keyword", "Weight"], ["café", 1.234], ["dog", 2]]
-    path = write(tmp_path / "t.xlsx", workbook(*rows))
+    path = write(tmp_path / "t.xlsx", workbook(*rows, cover="Made in May"))
     assert read_target(str(path), None, []) == {"café": 1.234, "dog": 2}
     with pytest.raises(InputError, match="line 6"):
         read_target(str(write(path, workbook(*rows, ["cat", "many"]))), None, [])
