@@ -12,11 +12,13 @@ from equipoise.pipeline.formats.pairs import read_pairs
 from equipoise.pipeline.formats.piece import Notes, Piece, ReadOptions
 from equipoise.pipeline.formats.sources.compression import plain_name
 from equipoise.pipeline.formats.sources.names import base_name, folder_of
+from equipoise.pipeline.formats.sources.partitions import partition_values
 from equipoise.pipeline.formats.tables.rows import ROWS_SAMPLED
 from equipoise.pipeline.formats.tables.table import TablePiece
 
 Files = dict[str, list[Piece]]
 
+_COMPARED = 8
 _COPY_MARK = re.compile(r"(?i)( ?\(\d+\)|[-_ ]+copy( \d+)?)$")
 
 
@@ -45,14 +47,14 @@ def without_twins(engine: Engine, files: Files, options: ReadOptions, notes: Not
     compared = set()
     for group in alike.values():
         group.sort(key=lambda each: (each[1].images is None, -each[1].fields, len(each[0])))
-        for (url, content), (other, its) in combinations(group[:ROWS_SAMPLED], 2):
+        for (url, content), (other, its) in combinations(group[:_COMPARED], 2):
             if dropped & {url, other} or its.images not in (None, content.images):
                 continue
             compared.add(frozenset((url, other)))
             if _stem(url) == _stem(other) and base_name(url) != base_name(other):
                 dropped.add(other)
                 notes.warnings.append(f"{other} holds the pairs of {url} again, and was not read.")
-            elif _form(url) != _form(other):
+            elif partition_values(url) == partition_values(other):
                 notes.warnings.append(_both_read(url, other, "start with the same pairs"))
     for url, other, *_ in groups:
         is_settled = dropped & {url, other} or frozenset((url, other)) in compared
@@ -69,11 +71,14 @@ def _both_read(url: str, other: str, likeness: str) -> str:
 
 
 def _suspects(files: Files) -> list[list[str]]:
-    """Files of one name in one folder, and tables of one length in different formats."""
-    by_name, by_length = defaultdict(list), defaultdict(list)
+    """Files of one name in one folder, or of one name and size; and tables of one length in
+    different formats."""
+    by_name: dict[object, list[str]] = defaultdict(list)
+    by_length = defaultdict(list)
     for url, pieces in files.items():
         if pieces:
             by_name[folder_of(url), _stem(url), _rows(pieces) is None].append(url)
+            by_name[base_name(url), pieces[0].file.size].append(url)
             by_length[_rows(pieces)].append(url)
     by_length.pop(None, None)
     mixed = [group for group in by_length.values() if len(set(map(_form, group))) > 1]

@@ -81,6 +81,11 @@ def test_exclude_sees_every_image_of_its_set(tmp_path, container):
     assert column(run, "dropped") == ["excluded", "excluded", None]
 
 
+def test_the_scan_hashes_the_images_that_travel_with_a_sample(tmp_path):
+    read = Reading(write_files(tmp_path, {**LOOSE, "0.seg.png": jpeg(7)}), hash_images=True)
+    assert [pair["other_image_hashes"] for pair in read.pairs] == [[image_hash(jpeg(7))], []]
+
+
 TWICE = {
     "two formats": {"m.csv": CSV, "m.jsonl": jsonl(ROWS), **pictures()},
     "a copy": {"m.csv": CSV, "m (1).csv": CSV, **pictures()},
@@ -98,11 +103,18 @@ def test_pairs_that_are_there_twice_are_read_once(tmp_path, kind):
     assert any("not read" in warning for warning in read.notes.warnings)
 
 
-@pytest.mark.parametrize("files", [{"m.jsonl": jsonl(ROWS[::-1])}, {"other.jsonl": jsonl(ROWS)}])
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"m.jsonl": jsonl(ROWS[::-1])},
+        {"other.jsonl": jsonl(ROWS)},
+        {"a/m.csv": CSV, **pictures("a/")},
+    ],
+)
 def test_tables_that_may_be_copies_are_both_read_and_named(tmp_path, files):
     read = Reading(write_files(tmp_path, {"m.csv": CSV, **files, **pictures()}))
     (warning,) = read.notes.warnings
-    assert (len(read.pairs), "m.csv" in warning, min(files) in warning) == (4, True, True)
+    assert (len(read.pairs), "m.csv" in warning, next(iter(files)) in warning) == (4, True, True)
 
 
 def test_a_pattern_passes_over_an_earlier_run_unless_it_asks_for_one(tmp_path):
