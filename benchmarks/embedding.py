@@ -13,8 +13,12 @@ from PIL import Image
 
 from benchmarks.encoders import image_encoder
 from benchmarks.harness import DATA, Row, median_seconds, require
+from equipoise.core.execution.engine import InlineEngine
 from equipoise.core.execution.workers import Workers
 from equipoise.core.files import storage
+from equipoise.core.output.stage import Stage
+from equipoise.pipeline.config import PoolOptions
+from equipoise.pipeline.pools.opening import OpenPool
 from equipoise.training.embedding.actors import Chunk, Embedder
 from equipoise.training.embedding.cache import VectorCache
 from equipoise.training.embedding.encoding import IMAGE_BATCH
@@ -39,7 +43,7 @@ def _ready_batches(encoder) -> list[torch.Tensor]:
 def _measure() -> Row:
     torch.set_num_threads(1)
     encoder = load_encoder(image_encoder(), "image")
-    batches, shard = _ready_batches(encoder), storage.stat(str(SHARD))
+    batches = _ready_batches(encoder)
     outputs = {}
 
     @torch.inference_mode()
@@ -51,10 +55,13 @@ def _measure() -> Row:
             {"image": encoder.identity}, folder, Workers(count=1, device="cpu", cpus=1)
         )
 
+        pool = OpenPool([str(SHARD)], PoolOptions(), folder)
+        (part,) = pool.parts(InlineEngine(), Stage(folder, "plan"), None, can_encode=True)
+
         def ours(count: int = IMAGES) -> None:
-            storage.remove(url := f"{folder}/listing.parquet")
-            listing = list_pairs((shard, url), None)
-            actor.run(Chunk("image", shard, url, listing.usable()[:count]))
+            storage.remove(url := f"{folder}/listing.arrow")
+            listing = list_pairs((part, url))
+            actor.run(Chunk("image", part, url, listing.usable()[:count]))
             outputs["digests"] = listing.digests["image"][:count]
 
         ours(count=16)  # Loads the encoder, which a job does once.

@@ -1,3 +1,4 @@
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from equipoise.cli.output import Summary, table
@@ -32,30 +33,51 @@ def _choices(resolved: dict[str, Any]) -> list[str]:
 
 def describe(run: "Run") -> Summary:
     manifest, counts = run.manifest, run.counts
-    outcome, threshold = manifest["outcome"], manifest["resolved"]["threshold"]
+    outcome, has_method = manifest["outcome"], run.options["method"] != "none"
     shards = f"in {run.path}/shards ({len(run.shards):,} tar{'s' * (len(run.shards) > 1)})"
     rows: list[list[object]] = [
-        ["read", counts["read"], f"pairs, {counts['matched']:,} of them matched"]
+        ["read", counts["read"], "pairs" + f", {counts['matched']:,} of them matched" * has_method]
     ]
     rows += [[f"  - {reason}", count, ""] for reason, count in counts["dropped"].items()]
     rows += [
         ["selected", counts["selected"], "pairs"],
         ["written", counts["written"], f"samples {shards if run.shards else 'counted; no shards'}"],
         ["effective size", round(outcome["curated_effective_size"]), ""],
-        [
-            "keywords",
-            outcome["keywords_seen"],
-            f"in the pool, {outcome['keywords_curated']:,} in the output",
-        ],
     ]
-    before, after = outcome["pool_distance"], outcome["curated_distance"]
-    aim = f"threshold {threshold:,}" if threshold else "your target"
+    if outcome["keywords"]:
+        kept = f"in the pool, {outcome['keywords_curated']:,} in the output"
+        rows.append(["keywords", outcome["keywords_seen"], kept])
     lines = [
         table(rows),
         *_choices(manifest["resolved"]),
-        f"Distance from the target ({run.options['method']}, {aim}): "
-        f"{before:.3f} in the pool, {after:.3f} in the output.",
+        *_weighting(run),
         *(f"Warning: {warning}" for warning in manifest["warnings"]),
         f"Report: {run.path}/{layout.PAGE}",
     ]
     return Summary("\n".join(lines), {"path": run.path, **manifest})
+
+
+def _weighting(run: "Run") -> Iterator[str]:
+    """A line for each thing that shaped the weights."""
+    outcome, resolved = run.manifest["outcome"], run.manifest["resolved"]
+    for join in run.manifest.get("joins", ()):
+        yield (
+            f"Joined {join['table']} by {join['by']}: {join['missing']:,} pairs have no row, "
+            f"{join['repeated']:,} rows repeat a key, and {join['unused']:,} match no pair."
+        )
+    if run.options["method"] != "none":
+        aim = f"threshold {resolved['threshold']:,}" if resolved["threshold"] else "your target"
+        before, after = outcome["pool_distance"], outcome["curated_distance"]
+        yield _distances(f"({run.options['method']}, {aim})", before, after)
+    if resolved.get("weight"):
+        yield f"Weighted by {resolved['weight']}."
+    for own in run.marginals().partition_by("column"):
+        before, after = (
+            float((own[each] - own["target"]).abs().sum() / 2) for each in ("observed", "curated")
+        )
+        yield _distances(f"of {own['column'][0]}", before, after)
+
+
+def _distances(target: str, before: float, after: float) -> str:
+    both = f"{before:.3f} in the pool, {after:.3f} in the output"
+    return f"Distance from the target {target}: {both}."

@@ -39,7 +39,7 @@ def run(config: InspectConfig) -> Summary:
 def _keyword(found: dict[str, Any]) -> str:
     shares = [
         ["pool", found["count"], f"{100 * found['observed']:.3g}%"],
-        ["target", None, f"{100 * found['target']:.3g}%"],
+        ["target", None, None if found["target"] is None else f"{100 * found['target']:.3g}%"],
         ["output", found["curated_count"], f"{100 * found['curated']:.3g}%"],
     ]
     examples = [
@@ -70,6 +70,12 @@ def _pair(pair: dict[str, Any]) -> str:
             None if pair["caption"] is None else quote(pair["caption"], _CAPTION_CHARACTERS),
         ],
         ["keywords", ", ".join(keywords) or None],
+    ]
+    if scores := pair.get("scores"):
+        shown = (f"{name} {'null' if x is None else f'{x:.3g}'}" for name, x in scores.items())
+        rows.append(["scores", ", ".join(shown)])
+    rows += [
+        [f"× {each['factor']:.3g}", f"{each['name']}: {each['cause']}"] for each in pair["factors"]
     ]
     return f"{table(rows)}\n{pair['why']}"
 

@@ -20,7 +20,7 @@ from equipoise.core.files.storage import FileInfo
 from equipoise.core.files.text import MAX_SETTINGS_BYTES, decode
 from equipoise.core.progress import log
 from equipoise.eval.mirror import Files, Mirror
-from equipoise.pipeline.pools import list_samples, read_spans
+from equipoise.pipeline.pools.shards import list_samples, read_spans
 
 _HUB_ROOT = "https://huggingface.co/datasets/clip-benchmark/wds_{dataset_cleaned}/tree/main"
 _HUB_PAGE = re.compile(r"^(https://huggingface\.co/datasets/[^/]+/[^/]+)/tree/")

@@ -6,9 +6,14 @@ from typing import Any, Literal
 
 from equipoise.core.errors import InputError, quote
 from equipoise.core.execution.options import EngineOptions
-from equipoise.core.options import flag, option
+from equipoise.core.options import Options, flag, option
 
 Method = Literal["balance", "single", "pooled", "metaclip"]
+
+# What `--scores` does unless told otherwise. docs/studies.md has the evidence.
+SCORE_COLUMNS = ("cosine", "alignment", "density")
+RECIPE = "exp(alignment - density)"
+RECIPE_SHARE = 0.1
 
 DEFAULT_TAIL_SHARE = 0.1
 _MAX_ROUNDS = 200
@@ -25,17 +30,8 @@ def rounds_option() -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CurateConfig(EngineOptions):
-    """What to curate and how. Each field is the flag of the same name."""
-
-    pool: tuple[str, ...] = option(
-        "Tars, tables, zips or folders: paths, URLs, globs or brace ranges.", positional=True
-    )
-    keywords: str = option(
-        "The keyword list: text lines, a JSON list, or a CSV, Parquet or .xlsx column.",
-        metavar="FILE",
-    )
-    out: str = option("The run folder, a path or URL.", metavar="RUN", operational=True)
+class PoolOptions(Options):
+    """How any command reads a pool."""
 
     caption: str | None = option(
         "Column, tar member or `json.path` of the caption; a list gives one pair per caption. "
@@ -46,55 +42,6 @@ class CurateConfig(EngineOptions):
     clean: bool = option(
         "Undo HTML entities and tags, percent-encoding and mojibake in captions.", False
     )
-    match: Literal["words", "metaclip", "substring"] = option("The matching rule.", "words")
-    ignore_case: bool = option("Fold case in captions and keywords.", False)
-    where: str | None = option(
-        "Keep pairs by metadata, as in `width >= 200 AND similarity > 0.3`.", None, metavar="SQL"
-    )
-    dedup: Literal["none", "caption", "image", "pair"] = option(
-        "Drop exact duplicates across the whole pool; the first pair stays.", "none"
-    )
-    exclude: tuple[str, ...] = option(
-        "Drop exact copies of the images in this evaluation set. May be repeated.",
-        (),
-        metavar="SET",
-    )
-
-    method: Method = option("How pairs are weighted.", "balance")
-    threshold: int | None = option(
-        "Cap each keyword's count at T in the target.", None, metavar="T", minimum=1, maximum=10**15
-    )
-    tail_share: float | None = option(
-        "Take the smallest T at which keywords with count ≤ T hold this share of all matches. "
-        f"Default: {DEFAULT_TAIL_SHARE}.",
-        None,
-        metavar="P",
-        minimum=0,
-        maximum=1,
-    )
-    target: str | None = option("Your own `keyword,weight` table.", None, metavar="FILE")
-    rounds: int | None = rounds_option()
-
-    size: int | None = option(
-        "Samples to write. Default: the matched pairs, or what the `metaclip` rule keeps.",
-        None,
-        metavar="N",
-        minimum=1,
-        maximum=10**12,
-    )
-    max_repeats: int | None = option(
-        "The most copies of one pair; 1 gives a plain subset.", None, metavar="M", minimum=1
-    )
-    sampler: Literal["systematic", "multinomial"] = option(
-        "`systematic` rounds each pair's expected copies; `multinomial` draws with replacement.",
-        "systematic",
-    )
-    seed: int = option("Seed of the draw and the shuffle.", 0, metavar="S", minimum=0)
-    shard_size: int = option(
-        "The most samples in a shard.", 10_000, metavar="N", minimum=1, maximum=10**6
-    )
-    no_shards: bool = option("Write only the reports and `subset.npy`.", False)
-
     image: str | None = option(
         "A table's column of image bytes or paths, or a sample's member. Default: detected.",
         None,
@@ -121,35 +68,12 @@ class CurateConfig(EngineOptions):
     )
     header: bool | None = option("Whether text tables have a header. Default: detected.", None)
     skip_bad: bool = option("Go on past damaged files and samples, and record each loss.", False)
-    overwrite: bool = option(
-        "Replace a run that had other input or options, redoing only what they affect.",
-        False,
-        operational=True,
-    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("keywords", "out", "caption", "where", "target", "image", "image_root"):
+        for name in ("caption", "image", "image_root"):
             if getattr(self, name) == "":
                 raise InputError(f"{flag(name)} is empty.")
-        if "" in self.pool or "" in self.exclude:
-            raise InputError("A path of the pool or of --exclude is empty.")
-        caps = [
-            name
-            for name in ("threshold", "tail_share", "target")
-            if getattr(self, name) is not None
-        ]
-        if len(caps) > 1:
-            raise InputError(f"{flag(caps[0])} and {flag(caps[1])} both set the target; give one.")
-        if self.method == "metaclip" and self.target:
-            raise InputError("--method metaclip needs a threshold, not --target.")
-        if self.method == "metaclip" and self.rounds not in (None, 1):
-            raise InputError("--method metaclip has no rounds; leave out --rounds.")
-        if self.sampler == "multinomial" and self.max_repeats is not None:
-            raise InputError("--max-repeats needs --sampler systematic: free draws have no cap.")
-        self._normalise_text_options()
-
-    def _normalise_text_options(self) -> None:
         if self.separator is not None:
             separator = _SEPARATOR_NAMES.get(self.separator, self.separator)
             if len(separator.encode()) > 1 or separator in ('"', "\r", "\n"):
@@ -161,3 +85,126 @@ class CurateConfig(EngineOptions):
             except (LookupError, ValueError):
                 raise InputError(f"--encoding {quote(self.encoding)} is not known.") from None
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CurateConfig(EngineOptions, PoolOptions):
+    """What to curate and how. Each field is the flag of the same name."""
+
+    pool: tuple[str, ...] = option(
+        "Tars, tables, zips or folders: paths, URLs, globs or brace ranges.", positional=True
+    )
+    keywords: str | None = option(
+        "The keyword list: text lines, a JSON list, or a CSV, Parquet or .xlsx column. "
+        "Not needed with --scores or --method none.",
+        None,
+        metavar="FILE",
+    )
+    out: str = option("The run folder, a path or URL.", metavar="RUN", operational=True)
+
+    match: Literal["words", "metaclip", "substring"] = option("The matching rule.", "words")
+    ignore_case: bool = option("Fold case in captions and keywords.", False)
+    where: str | None = option(
+        "Keep pairs by metadata, as in `width >= 200 AND similarity > 0.3`.", None, metavar="SQL"
+    )
+    dedup: Literal["none", "caption", "image", "pair"] = option(
+        "Drop exact duplicates across the whole pool; the first pair stays.", "none"
+    )
+    exclude: tuple[str, ...] = option(
+        "Drop exact copies of the images in this evaluation set. May be repeated.",
+        (),
+        metavar="SET",
+    )
+
+    scores: str | None = option(
+        f"The output of `score`. Unless told otherwise, keep a tenth of the pool by `{RECIPE}`.",
+        None,
+        metavar="SCORES",
+    )
+    join: tuple[str, ...] = option(
+        "Add a side table's columns, by `uid` or else by key. May be repeated.", (), metavar="TABLE"
+    )
+    weight: str | None = option(
+        "Multiply each pair's weight, as in `exp(aesthetic)`. Null or 0 drops it.",
+        None,
+        metavar="SQL",
+    )
+    balance_on: tuple[str, ...] = option(
+        "Give a column's values these shares of the output: `even`, `sqrt` of their counts, those "
+        "of the `pool`, or a `value,weight` table. May be repeated.",
+        (),
+        metavar="COLUMN=TARGET",
+    )
+
+    method: Literal[Method, "none"] = option("How keywords weight a pair.", "balance")
+    threshold: int | None = option(
+        "Cap each keyword's count at T in the target.", None, metavar="T", minimum=1, maximum=10**15
+    )
+    tail_share: float | None = option(
+        "Take the smallest T at which keywords with count ≤ T hold this share of all matches. "
+        f"Default: {DEFAULT_TAIL_SHARE}.",
+        None,
+        metavar="P",
+        minimum=0,
+        maximum=1,
+    )
+    target: str | None = option("Your own `keyword,weight` table.", None, metavar="FILE")
+    rounds: int | None = rounds_option()
+
+    size: int | None = option(
+        "Samples to write. Default: the eligible pairs, or what `metaclip` or --scores keeps.",
+        None,
+        metavar="N",
+        minimum=1,
+        maximum=10**12,
+    )
+    max_repeats: int | None = option(
+        "The most copies of one pair; 1 gives a plain subset.", None, metavar="M", minimum=1
+    )
+    sampler: Literal["systematic", "multinomial", "top"] = option(
+        "`systematic` rounds each pair's expected copies; `multinomial` draws with replacement; "
+        "`top` takes the highest weights.",
+        "systematic",
+    )
+    seed: int = option("Seed of the draw and the shuffle.", 0, metavar="S", minimum=0)
+    shard_size: int = option(
+        "The most samples in a shard.", 10_000, metavar="N", minimum=1, maximum=10**6
+    )
+    no_shards: bool = option("Write only the reports and `subset.npy`.", False)
+
+    overwrite: bool = option(
+        "Replace a run that had other input or options, redoing only what they affect.",
+        False,
+        operational=True,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("keywords", "out", "where", "target", "scores", "weight"):
+            if getattr(self, name) == "":
+                raise InputError(f"{flag(name)} is empty.")
+        if "" in self.pool or "" in self.exclude or "" in self.join:
+            raise InputError("A path of the pool, of --exclude or of --join is empty.")
+        caps = [
+            name
+            for name in ("threshold", "tail_share", "target")
+            if getattr(self, name) is not None
+        ]
+        if len(caps) > 1:
+            raise InputError(f"{flag(caps[0])} and {flag(caps[1])} both set the target; give one.")
+        if self.scores and not self.keywords and self.method == "balance" and not caps:
+            object.__setattr__(self, "method", "none")
+        if self.method != "none" and not self.keywords:
+            raise InputError("--keywords is required, unless you give --scores or --method none.")
+        if self.method == "none" and (unused := caps + ["rounds"] * bool(self.rounds)):
+            raise InputError(f"{flag(unused[0])} needs --keywords and a --method other than none.")
+        if self.sampler == "top" and self.balance_on:
+            raise InputError("--balance-on needs --sampler systematic: `top` heeds no marginal.")
+        if self.sampler == "top" and not (self.size or (self.scores and not self.weight)):
+            raise InputError("--sampler top needs --size.")
+        if self.method == "metaclip" and self.target:
+            raise InputError("--method metaclip needs a threshold, not --target.")
+        if self.method == "metaclip" and self.rounds not in (None, 1):
+            raise InputError("--method metaclip has no rounds; leave out --rounds.")
+        if self.sampler == "multinomial" and self.max_repeats is not None:
+            raise InputError("--max-repeats needs --sampler systematic: free draws have no cap.")

@@ -12,6 +12,7 @@ from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.report.publish import publish_report
 from equipoise.pipeline.run import Run, open_run
 from equipoise.pipeline.stages.balance import balance_joint
+from equipoise.pipeline.stages.columns import apply_columns
 from equipoise.pipeline.stages.filters import filter_pool, hash_images
 from equipoise.pipeline.stages.fingerprints import (
     Stages,
@@ -21,14 +22,18 @@ from equipoise.pipeline.stages.fingerprints import (
 )
 from equipoise.pipeline.stages.freshness import with_current_images
 from equipoise.pipeline.stages.inputs import Inputs, gather_inputs
+from equipoise.pipeline.stages.join import join_tables
 from equipoise.pipeline.stages.match import match_pool
+from equipoise.pipeline.stages.outcome import Outcome
 from equipoise.pipeline.stages.plan import plan_pool
 from equipoise.pipeline.stages.run_folder import RunFolder
 from equipoise.pipeline.stages.sample import draw_copies
 from equipoise.pipeline.stages.samples_table import write_samples_table
 from equipoise.pipeline.stages.scan import scan_pool
 from equipoise.pipeline.stages.shards import plan_shuffle, write_shards
+from equipoise.pipeline.stages.strata import find_strata
 from equipoise.pipeline.stages.subset import write_subset
+from equipoise.pipeline.stages.weigh import weigh_pairs
 
 
 def curate(config: CurateConfig) -> Run:
@@ -67,6 +72,10 @@ def _run_stages(
                 "--exclude and --dedup image or pair need images, and the pool has none."
             )
         scan = scan_pool(engine, stages.scan, plan, notes)
+    with clock.timing("join"):
+        joins = join_tables(engine, stages.join, scan, inputs, plan.options, notes)
+        columns = apply_columns(engine, stages.columns, plan, scan, joins, inputs.uses, notes)
+        scan = columns.scan
     with clock.timing("filter"):
         excluded = None
         if inputs.excluded:
@@ -74,12 +83,16 @@ def _run_stages(
             sets = plan_pool(engine, stages.exclude, inputs.excluded, options, notes)
             excluded = hash_images(engine, stages.exclude, sets, notes)
         filters = filter_pool(engine, stages.filter, scan, config.dedup, excluded)
+        strata = find_strata(engine, columns, filters, inputs.shares) if inputs.shares else None
     with clock.timing("match"):
         blocks = match_pool(engine, stages.match, scan, filters, keywords, config, notes)
     with clock.timing("balance"):
         balanced = balance_joint(engine, stages.balance, blocks, config, inputs.target)
+        weighted = weigh_pairs(
+            engine, (stages.weigh, stages.rake), blocks, balanced, columns, strata, config
+        )
     with clock.timing("sample"):
-        drawn = draw_copies(engine, stages.sample, blocks, balanced, config)
+        drawn = draw_copies(engine, stages.sample, blocks, weighted, config)
         has_shards = plan.has_images and not config.no_shards
         shuffle = plan_shuffle(drawn, config.shard_size, config.seed) if has_shards else None
     folder.clear_for(samples=blocks.count, shards=len(shuffle.shard_numbers) if shuffle else 0)
@@ -88,7 +101,8 @@ def _run_stages(
             write_shards(engine, stages.write, plan, scan, drawn, shuffle, config.seed, notes)
     with clock.timing("report"):
         has_subset = write_subset(engine, drawn, scan, notes)
-        write_samples_table(engine, drawn.stage, plan, scan, blocks, balanced.stage, keywords)
-        summary = publish_report(engine, config, inputs, plan, scan, blocks, balanced, drawn, notes)
+        outcome = Outcome(plan, joins, columns, blocks, balanced, weighted, drawn)
+        write_samples_table(engine, outcome, keywords)
+        summary = publish_report(engine, config, inputs, outcome, notes)
     stored = {"subset": has_subset, "partitions": np.diff(scan.bounds).tolist()}
     folder.finish({**folder.job, **summary, **stored, "timings": clock.seconds})

@@ -1,4 +1,4 @@
-"""The names in a run folder."""
+"""The names in a run folder, and in a folder of scores."""
 
 from equipoise.core.output.folder import Layout
 
@@ -7,21 +7,31 @@ JOB = "work/job.json"
 PAGE = "report.html"
 KEYWORDS = "report/keywords.parquet"
 ROUNDS = "report/rounds.parquet"
+MARGINALS = "report/marginals.parquet"
 LOSSES = "report/losses.parquet"
 SIZES = "shards/sizes.json"
 SUBSET = "subset.npy"
 
-REPORTS = (MANIFEST, PAGE, KEYWORDS, ROUNDS, LOSSES)
+REPORTS = (MANIFEST, PAGE, KEYWORDS, ROUNDS, MARGINALS, LOSSES)
 FOLDERS = ("report", "shards", "work")
 
 RUN = Layout(
     command="curate",
     noun="run",
     manifest=MANIFEST,
-    version=1,
+    version=2,
     files=r"report\.html|subset\.npy|(report|shards|work)/.+",
     job=JOB,
     required=frozenset({"counts", "stages", "outputs"}),
+)
+# The underscores let Arrow, pandas and Spark read the folder as one table.
+SCORES = Layout(
+    command="score",
+    noun="scores",
+    manifest="_scores.json",
+    version=1,
+    files=r"\d{8}\.parquet|work/(plan|score|features)-[0-9a-f]{16}/.+",
+    job="_job.json",
 )
 
 
@@ -31,3 +41,7 @@ def samples_file(number: int) -> str:
 
 def shard_file(number: int) -> str:
     return f"shards/{number:08d}.tar"
+
+
+def scores_file(number: int) -> str:
+    return f"{number:08d}.parquet"

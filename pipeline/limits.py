@@ -4,10 +4,16 @@ KEYWORDS = 10_000_000
 KEYWORD_BYTES = 1 << 10
 KEYWORD_FILE_BYTES = 256 << 20
 
+# Values of one column of `--balance-on`, and combinations of values over all of them.
+CATEGORIES = 10_000
+STRATA = 1_000_000
+
 CAPTION_BYTES = 1 << 20
 # A JSON member, a line of JSON Lines, or a row of a text table.
 RECORD_BYTES = 16 << 20
 JSON_DEPTH = 100
+
+VECTOR_WIDTH = 16_384
 
 MEMBER_BYTES = 1 << 30
 MEMBER_NAME_BYTES = 4 << 10

@@ -21,12 +21,14 @@ class Reason(IntEnum):
     NO_MATCH = 8
     ZERO_WEIGHT = 9
     NOT_SAMPLED = 10
+    NO_WEIGHT = 11
 
     @property
     def label(self) -> str:
         return self.name.lower()
 
 
+# In the order in which they apply.
 MEANINGS = {
     "damaged": "it could not be read, and --skip-bad passed over it",
     "no_image": "it has no image",
@@ -36,7 +38,8 @@ MEANINGS = {
     "excluded": "its image is in an --exclude set",
     "duplicate": "an earlier pair is the same under --dedup",
     "no_match": "its caption matches no keyword",
-    "zero_weight": "the target gives none of its keywords any weight",
+    "no_weight": "its --weight is null, as when a joined table has no score for it",
+    "zero_weight": "--weight gives it 0, or a target gives its keywords or its value no share",
     "not_sampled": "it was eligible, and the sampler drew no copy of it",
 }
 
@@ -47,8 +50,8 @@ def count_reasons(codes: Any) -> list[int]:
 
 def by_label(counts: Iterable[int]) -> dict[str, int]:
     """The reasons that dropped any pair."""
-    pairs = zip(Reason, counts, strict=True)
-    return {reason.label: int(count) for reason, count in pairs if reason and count}
+    found = {reason.label: int(count) for reason, count in zip(Reason, counts, strict=True)}
+    return {label: found[label] for label in MEANINGS if found[label]}
 
 
 def describe_counts(counts: Iterable[int]) -> str:

@@ -12,6 +12,18 @@ from numpy.typing import NDArray
 from equipoise.core.files import arrow, remote, storage
 from equipoise.pipeline import layout
 
+MARGINALS_SCHEMA = pl.Schema(
+    {
+        "column": pl.String,
+        "value": pl.String,
+        "count": pl.Int64,
+        "observed": pl.Float64,
+        "target": pl.Float64,
+        "curated_count": pl.Int64,
+        "curated": pl.Float64,
+    }
+)
+
 
 @dataclass(frozen=True)
 class Run:
@@ -39,6 +51,12 @@ class Run:
 
     def rounds(self) -> pl.DataFrame:
         return self._table(layout.ROUNDS)
+
+    def marginals(self) -> pl.DataFrame:
+        """A row for each value of each column of `--balance-on`."""
+        if self.manifest["format_version"] < 2:
+            return pl.DataFrame(schema=MARGINALS_SCHEMA)
+        return self._table(layout.MARGINALS)
 
     def losses(self) -> pl.DataFrame:
         """What `--skip-bad` passed over."""

@@ -48,10 +48,10 @@ def test_imports_point_one_way(folder):
     assert [(path, name) for path, name in found if f"{name}.".startswith(banned)] == []
 
 
-def test_training_reads_pools_through_one_module():
+def test_training_reads_pools_through_three_modules():
     found = {name for path in (ROOT / "training").rglob("*.py") for name in imports(path)}
     entered = {name.split(".")[2] for name in found if name.startswith("equipoise.pipeline.")}
-    assert entered == {"pools"}
+    assert entered == {"pools", "config", "layout"}
 
 
 @pytest.mark.parametrize(

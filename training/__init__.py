@@ -1,4 +1,4 @@
-"""Frozen encoders, embedding, heads, balanced losses and Ray Train."""
+"""Frozen encoders, embedding, scores, heads, balanced losses and Ray Train."""
 
 from typing import TYPE_CHECKING
 
@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from equipoise.training.assignments import balanced_assignments as balanced_assignments
     from equipoise.training.assignments import swapped_prediction_loss as swapped_prediction_loss
     from equipoise.training.config import EmbedConfig as EmbedConfig
+    from equipoise.training.config import ScoreConfig as ScoreConfig
     from equipoise.training.config import TrainConfig as TrainConfig
     from equipoise.training.embedding.job import embed as embed
     from equipoise.training.features import open_features as open_features
@@ -15,5 +16,6 @@ if TYPE_CHECKING:
     from equipoise.training.losses import BalancedClipLoss as BalancedClipLoss
     from equipoise.training.losses import balanced_clip_loss as balanced_clip_loss
     from equipoise.training.model import load_model as load_model
+    from equipoise.training.scoring.job import score as score
 else:
     __all__, __getattr__ = lazy_exports(__file__)

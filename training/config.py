@@ -1,11 +1,12 @@
-"""The options of `embed` and `train`."""
+"""The options of `score`, `embed` and `train`."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
 
 from equipoise.core.errors import InputError
-from equipoise.core.execution.options import ClusterOptions
+from equipoise.core.execution.options import ClusterOptions, EngineOptions
 from equipoise.core.options import option
+from equipoise.pipeline.config import PoolOptions
 from equipoise.training.recipe import MAX_BATCH, MAX_STEPS_OF_BALANCING, PRESETS, Preset, Recipe
 
 Device = Literal["auto", "cpu", "cuda"]
@@ -41,16 +42,16 @@ class WorkerOptions(ClusterOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ShardOptions(WorkerOptions):
-    """How pairs are read from shards."""
+class ShardOptions(WorkerOptions, PoolOptions):
+    """How a pool's pairs become vectors."""
 
-    caption: str | None = option(
-        "The tar member, or `json.path`, with the caption, as for `curate`. Default: detected.",
+    vectors: str | None = option(
+        "The pool's own vectors: `l14` for l14_img and l14_txt, or two names. Default: detected.",
         None,
-        metavar="FIELD",
+        metavar="IMAGE,TEXT",
     )
     max_skipped: float = option(
-        "Stop if more than this share of pairs lack a caption or an image that decodes.",
+        "Stop if more than this share of pairs lack a usable caption, image or vector.",
         0.05,
         metavar="SHARE",
         minimum=0,
@@ -60,9 +61,49 @@ class ShardOptions(WorkerOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ScoreConfig(ShardOptions, EngineOptions):
+    pool: tuple[str, ...] = option(
+        "Tables with their vectors or, with encoders, any pool that `curate` reads.",
+        positional=True,
+    )
+    out: str = option("The folder or URL for the scores.", metavar="SCORES", operational=True)
+    image_encoder: str | None = option(f"To embed: {IMAGE_ENCODERS}.", None, metavar="ENCODER")
+    text_encoder: str | None = option(f"To embed: {TEXT_ENCODERS}.", None, metavar="ENCODER")
+    heads: Literal["auto", "fit", "none"] = option(
+        "`none` scores the vectors as they are; `auto` fits heads unless they share a space.",
+        "auto",
+    )
+    k: int = option(
+        "Balancing steps in `alignment`: 1, which is negCLIPLoss, or an even number.",
+        20,
+        metavar="K",
+        minimum=1,
+        maximum=MAX_STEPS_OF_BALANCING,
+    )
+    scale: float | None = option(
+        "What cosines are multiplied by to give logits. Default: 14 under fitted heads, "
+        "else the likeliest from 5 to 100.",
+        None,
+        metavar="S",
+        minimum=1,
+        maximum=1000,
+    )
+    seed: int = option("Decides the samples for heads and banks.", 0, metavar="S", minimum=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if bool(self.image_encoder) != bool(self.text_encoder):
+            raise InputError("--image-encoder and --text-encoder go together.")
+        if self.vectors and self.image_encoder:
+            raise InputError("--vectors and the encoders both give the vectors; leave out one.")
+        if self.k > 1 and self.k % 2:
+            raise InputError(f"--k must be 1 or even, not {self.k}.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class EmbedConfig(ShardOptions):
     shards: tuple[str, ...] = option(
-        "A curated run, or WebDataset shards: files, folders, globs or URLs.",
+        "A curated run, or any pool that `curate` reads.",
         metavar="SHARDS",
         positional=True,
     )
@@ -74,11 +115,13 @@ class EmbedConfig(ShardOptions):
 @dataclass(frozen=True, kw_only=True)
 class TrainConfig(ShardOptions):
     source: tuple[str, ...] = option(
-        "Features, or a run or shards to embed first.", metavar="SOURCE", positional=True
+        "Features, or a run or pool to embed first.", metavar="SOURCE", positional=True
     )
     out: str = option("The folder or URL for the model.", metavar="MODEL")
-    image_encoder: str | None = option(f"To embed: {IMAGE_ENCODERS}.", None, metavar="ENCODER")
-    text_encoder: str | None = option(f"To embed: {TEXT_ENCODERS}.", None, metavar="ENCODER")
+    image_encoder: str | None = option(
+        f"To embed, or what made the pool's vectors: {IMAGE_ENCODERS}.", None, metavar="ENCODER"
+    )
+    text_encoder: str | None = option(f"Likewise: {TEXT_ENCODERS}.", None, metavar="ENCODER")
     preset: Preset = option("The heads, the optimiser and the defaults below.", "tuned")
     k: int | None = option(
         "Balancing steps in the loss; 1 is the usual CLIP loss.",

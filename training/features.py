@@ -18,7 +18,7 @@ FEATURES = Layout(
     noun="features",
     manifest="features.json",
     version=1,
-    files=r"skipped\.parquet|parts/\d{8}\.(parquet|safetensors)|work/\d{8}\.parquet",
+    files=r"skipped\.parquet|parts/\d{8}\.(parquet|safetensors)|work/(\d{8}\.(parquet|arrow)|plan-.+)",
 )
 
 

@@ -20,7 +20,17 @@ log = logging.getLogger("equipoise")
 _WRITTEN = {"out", "cache"}
 _READ_BY_DRIVER = {"keywords", "target"}
 _PATH_OR_NAME = {"model", "dataset", "datasets", "probe_datasets"}
-_READ_BY_NODES = {"pool", "image_root", "exclude", "shards", "source", "run", *_PATH_OR_NAME}
+_READ_BY_NODES = {
+    "pool",
+    "image_root",
+    "exclude",
+    "shards",
+    "source",
+    "run",
+    "join",
+    "scores",
+    *_PATH_OR_NAME,
+}
 
 Values = dict[str, Any]
 
@@ -49,6 +59,9 @@ def ship(values: Values) -> Shipment:
     def relocate(name: str, text: str) -> str:
         if name in _READ_BY_DRIVER and _is_file_here(text):
             return bundle.add_file(Path(absolute(text)))
+        column, _, target = text.partition("=")
+        if name == "balance_on" and os.path.isfile(absolute(target)):
+            return f"{column}={bundle.add_file(Path(absolute(target)))}"
         return places.get(text, text) if name in _READ_BY_NODES else text
 
     values, study = _map_text([values, study], relocate)

@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Self
@@ -81,16 +81,17 @@ class Layout:
         storage.write_json(f"{folder}/{self.manifest}", content)
 
     def claim(
-        self, folder: str, job: Record, overwrite: bool
+        self, folder: str, job: Record, overwrite: bool, stale: str | None = None
     ) -> AbstractContextManager["OutputFolder"]:
-        return OutputFolder(self, folder, job).claim(overwrite)
+        """`stale` is an input that has changed under the folder's work, though `job` has not."""
+        return OutputFolder(self, folder, job, stale).claim(overwrite)
 
 
 class OutputFolder:
     """One job's hold on a folder. A command that can reuse another job's work extends it."""
 
-    def __init__(self, layout: Layout, url: str, job: Record) -> None:
-        self.layout, self.url = layout, url
+    def __init__(self, layout: Layout, url: str, job: Record, stale: str | None = None) -> None:
+        self.layout, self.url, self._stale = layout, url, stale
         self.job: Record = json.loads(json.dumps({"command": layout.command, **job}))
 
     @contextmanager
@@ -115,9 +116,9 @@ class OutputFolder:
     def finish(self, manifest: Record) -> None:
         self.layout.finish(self.url, manifest)
 
-    def remove_work(self) -> None:
+    def remove_work(self, keep: Callable[[str], bool] = lambda name: False) -> None:
         """Remove what only an unfinished job needs."""
-        self._remove(filter(self.layout.writes, self._names("/work")))
+        self._remove(n for n in self._names("/work") if self.layout.writes(n) and not keep(n))
         if not storage.is_remote(self.url):
             for folder, _, _ in os.walk(f"{self.url}/work", topdown=False):
                 with suppress(OSError):
@@ -130,9 +131,11 @@ class OutputFolder:
         return name == self.layout.job or self.layout.writes(name)
 
     def _continues(self, earlier: Record) -> bool:
-        return earlier == self.job
+        return earlier == self.job and not self._stale
 
     def _difference(self, earlier: Record) -> str:
+        if earlier == self.job:
+            return f"other input ({self._stale} is new, changed or gone)"
         changed = (name for name in self.job if self.job[name] != earlier.get(name))
         return f"other {', '.join(changed).replace('_', ' ')}"
 
@@ -140,7 +143,7 @@ class OutputFolder:
         """From here on, whatever is in the folder is this job's own work."""
         names = self._names()
         self._remove_partials(names)
-        if earlier != self.job:
+        if earlier != self.job or self._stale:
             self._withdraw(filter(self.layout.writes, names))
             self._save()
 

@@ -1,7 +1,7 @@
 """A stage's folder of stored work, and tasks that are done once however often a job restarts."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Sized
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -51,17 +51,19 @@ class Stage:
         engine: Engine,
         label: str,
         task: Callable[..., Any],
-        items: Sequence[Any],
+        items: Iterable[Any],
         *shared: Any,
         writes: Callable[[int], Sequence[str]] = lambda number: (),
+        total: int = 0,
     ) -> list[Any]:
         """`task(number, item, *shared)` for each item. A result is JSON, and is stored as the
         task's last act; it is reused for as long as the files that the task `writes` are there."""
-        jobs = [
+        jobs = (
             (number, item, self.part(number, f"{label}.json"), writes(number))
             for number, item in enumerate(items)
-        ]
-        return engine.map(label, _once, jobs, task, *shared)
+        )
+        total = len(items) if isinstance(items, Sized) else total
+        return list(engine.stream(label, _once, jobs, task, *shared, total=total))
 
     def pending(self, label: str, outputs: Sequence[str]) -> list[int]:
         """The tasks that `commit_each` would run, where each writes one of these files."""

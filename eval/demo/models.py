@@ -1,18 +1,36 @@
 """The demo's second half: embed, train and evaluate on drawn shapes, with no download."""
 
+import json
 from itertools import product
 from typing import Any
 
 import numpy as np
+import polars as pl
 
-from equipoise.core.execution.session import ray_session
+from equipoise.core.files import storage
+from equipoise.eval import CompareConfig, compare
 from equipoise.eval.config import EvalConfig
 from equipoise.eval.demo.pool import COLOURS, SHAPES, draw, tar_of, write_once
 from equipoise.eval.job import evaluate
-from equipoise.training import EmbedConfig, TrainConfig, embed, train
+from equipoise.training import EmbedConfig, ScoreConfig, TrainConfig, embed, score, train
 
 CLASSES = list(product(COLOURS, SHAPES))
 _IMAGES_PER_CLASS = 5
+_ENCODERS: dict[str, Any] = {"image_encoder": "builtin:patches", "text_encoder": "builtin:words"}
+_STUDY = """\
+title = "A tenth of the synthetic pool, against all of it"
+pool = {}
+image_encoder = "builtin:patches"
+text_encoders = ["builtin:words"]
+datasets = [{}]
+sizes = [300]
+batch_sizes = [64]
+pairs_seen = 3200
+checkpoints = 1
+
+[curation.scores]
+scores = {}
+"""
 
 
 def train_and_score(run: str, folder: str) -> dict[str, Any]:
@@ -20,18 +38,27 @@ def train_and_score(run: str, folder: str) -> dict[str, Any]:
     cache = f"{folder}/cache"
     embedding = EmbedConfig(
         shards=(run,),
-        image_encoder="builtin:patches",
-        text_encoder="builtin:words",
         out=f"{folder}/features",
         cache=cache,
         workers=1,
+        **_ENCODERS,
     )
-    with ray_session("local"):
-        features = embed(embedding)
-        model = train(TrainConfig(source=(features.url,), out=f"{folder}/model", checkpoints=1))
+    features = embed(embedding)
+    model = train(TrainConfig(source=(features.url,), out=f"{folder}/model", checkpoints=1))
     test_set, out = _write_test_set(f"{folder}/shapes"), f"{folder}/results.json"
     (result,) = evaluate(EvalConfig(model=model.url, dataset=(test_set,), cache=cache, out=out))
     return result
+
+
+def tenth_against_pool(pool: str, folder: str) -> dict[str, float]:
+    """By arm, the accuracy after equal training on a scored tenth, a random one, and all."""
+    cache, scores = f"{folder}/cache", f"{folder}/scores"
+    score(ScoreConfig(pool=(pool,), out=scores, cache=cache, engine="inline", **_ENCODERS))
+    study = _STUDY.format(*map(json.dumps, (pool, _write_test_set(f"{folder}/shapes"), scores)))
+    storage.write_bytes(f"{folder}/study.toml", study.encode())
+    config = CompareConfig(study=f"{folder}/study.toml", out=f"{folder}/study", cache=cache)
+    results = compare(config).results.filter(metric="acc1", offsets=False)
+    return dict(results.group_by("curation", maintain_order=True).agg(pl.mean("value")).rows())
 
 
 def _write_test_set(folder: str) -> str:

@@ -8,15 +8,17 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from equipoise.core.errors import InputError, quote
-from equipoise.core.options import Options, option
+from equipoise.core.options import option
+from equipoise.pipeline.config import PoolOptions
 from equipoise.training.config import WorkerOptions
 from equipoise.training.recipe import MAX_BATCH, MAX_STEPS_OF_BALANCING, Preset
 
-RANDOM = "random"
+RANDOM, WHOLE_POOL = "random", "whole pool"
 MAX_RUNS = 10_000
 _SETTINGS_OF_AN_ARM = (
     *("method", "threshold", "tail_share", "target", "rounds", "max_repeats", "sampler"),
     *("match", "ignore_case", "where", "dedup", "exclude"),
+    *("scores", "join", "weight", "balance_on"),
 )
 
 
@@ -27,12 +29,12 @@ class CompareConfig(WorkerOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Grid(Options):
+class Grid(PoolOptions):
     """The top-level keys of a study file."""
 
     title: str = option("The heading of the page.", "Comparison")
-    pool: tuple[str, ...] = option("WebDataset shards.")
-    caption: str | None = option("As for `curate`.", None)
+    pool: tuple[str, ...] = option("As for `curate`.")
+    vectors: str | None = option("As for `embed`.", None)
     keywords: str | None = option("For curation, and to tell rare queries from common.", None)
     image_encoder: str = option("As for `embed`.")
     text_encoders: tuple[str, ...] = option("As for `embed`.")
@@ -47,12 +49,20 @@ class Grid(Options):
     probe_datasets: tuple[str, ...] = option("For a linear probe.", ())
     dataset_root: str | None = option("As for `eval`.", None)
 
+    def reading(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(PoolOptions)}
+
 
 @dataclass(frozen=True)
 class Study:
     grid: Grid
     # The options of `curate` for each named arm. The random arm has none, and is always there.
     curations: dict[str, dict[str, Any]]
+
+    def balances_keywords(self, arm: str) -> bool:
+        """An arm with scores does so only if it names a method."""
+        settings = self.curations.get(arm, {})
+        return bool(settings.get("method", "none" if "scores" in settings else "") != "none")
 
 
 def read_study(location: str) -> Study:
@@ -122,5 +132,5 @@ def _check(study: Study) -> None:
         raise InputError("datasets or probe_datasets must name something to evaluate on.")
     if RANDOM in study.curations:
         raise InputError(f"every study has an arm called {RANDOM}. Give yours another name.")
-    if study.curations and not grid.keywords:
-        raise InputError("curation needs keywords.")
+    if any(map(study.balances_keywords, study.curations)) and not grid.keywords:
+        raise InputError('curation needs keywords, unless it has scores or method = "none".')

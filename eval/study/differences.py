@@ -6,12 +6,29 @@ import numpy as np
 import polars as pl
 from scipy import stats
 
-from equipoise.eval.study.config import RANDOM
+from equipoise.eval.study.config import RANDOM, WHOLE_POOL
 from equipoise.eval.study.runs import Arm
 
 AXES = [each.name for each in fields(Arm)]
 MEASURE = ["dataset", "task", "offsets", "metric"]
-_HEADLINE = r"^((rare_|common_)?image|text)_retrieval_recall@5$|mean_per_class_recall$|precision$"
+MEAN = "mean_over_tasks"
+_HEADLINE = rf"^((rare_|common_)?image|text)_retrieval_recall@5$|class_recall$|precision$|^{MEAN}$"
+_TASK_SCORE = r"^(image|text)_retrieval_recall@5$|acc1$|precision$"
+
+
+def with_mean_over_tasks(results: pl.DataFrame) -> pl.DataFrame:
+    """A task counts by its top-1 accuracy, its mAP, or the mean of its recall@5 both ways."""
+    if results.n_unique(["dataset", "task"]) < 2:
+        return results
+    scores = results.filter(pl.col("metric").str.contains(_TASK_SCORE))
+    # A probe has no offsets, and so counts the same with them and without.
+    probes = scores.filter(task="linear_probe").with_columns(offsets=True)
+    run = [name for name in results.columns if name not in ("dataset", "task", "metric", "value")]
+    means = pl.concat([scores, probes])
+    for keys in ([*run, "dataset", "task"], run):
+        means = means.group_by(keys, maintain_order=True).agg(pl.col("value").mean())
+    means = means.with_columns(dataset=pl.lit("all"), task=pl.lit("all"), metric=pl.lit(MEAN))
+    return pl.concat([results, means.select(results.columns)])
 
 
 def final(results: pl.DataFrame) -> pl.DataFrame:
@@ -35,17 +52,27 @@ def over_seeds(table: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
 
 
 def paired_differences(results: pl.DataFrame) -> pl.DataFrame:
-    """Each arm less the arm that differs from it only in being random, or only in its loss."""
+    """Each arm less the one that differs only in being random, the whole pool, or in its loss."""
     last, tables = final(results), []
     losses = last["k"].unique(maintain_order=True).to_list()
-    for axis, baseline in (("curation", RANDOM), ("k", 1 if 1 in losses else losses[0])):
-        same = [*(name for name in AXES if name != axis), *MEASURE, "seed"]
+    for axis, baseline in (
+        ("curation", RANDOM),
+        ("curation", WHOLE_POOL),
+        ("k", 1 if 1 in losses else losses[0]),
+    ):
+        # The whole pool has one size, unless a user's own arm has taken its name.
+        is_whole = baseline == WHOLE_POOL and last.filter(curation=baseline)["size"].n_unique() == 1
+        same = [
+            *(name for name in AXES if name not in (axis, is_whole and "size")),
+            *MEASURE,
+            "seed",
+        ]
         reference = last.filter(pl.col(axis) == baseline).select(*same, reference="value")
         paired = (
             last.filter(pl.col(axis) != baseline)
             .join(reference, on=same, maintain_order="left")
             .with_columns(value=pl.col("value") - pl.col("reference"))
         )
-        against = pl.lit(RANDOM if axis == "curation" else f"k = {baseline}").alias("against")
+        against = pl.lit(baseline if axis == "curation" else f"k = {baseline}").alias("against")
         tables.append(over_seeds(paired, [*AXES, *MEASURE]).select(against, pl.all()))
     return pl.concat(tables).rename({"mean": "difference"})

@@ -1,4 +1,4 @@
-"""A study's two figures: learning curves, and paired differences."""
+"""A study's figures: the mean by size, learning curves, and paired differences."""
 
 import io
 from collections.abc import Sequence
@@ -7,11 +7,23 @@ from typing import Any
 import polars as pl
 
 from equipoise.core.plotting import Figure, Line2D, rc_context, ticker
-from equipoise.eval.study.differences import AXES, MEASURE, headline, over_seeds
+from equipoise.eval.study.config import WHOLE_POOL
+from equipoise.eval.study.differences import AXES, MEAN, MEASURE, final, headline, over_seeds
 from equipoise.eval.study.labels import arm_label, measure_label, varying
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
-_COLOURS = ("#444444", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6d31")
+_COLOURS = (
+    "#444444",
+    "#0072b2",
+    "#d55e00",
+    "#009e73",
+    "#cc79a7",
+    "#e69f00",
+    "#56b4e9",
+    "#8c6d31",
+    "#882255",
+    "#999933",
+)
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -21,6 +33,38 @@ _STYLE: dict[Any, Any] = {
 }
 _PANEL = ["dataset", "task", "metric"]
 _MAX_PANEL_ROWS, _MAX_ARMS = 24, 200
+
+
+@rc_context(_STYLE)
+def sizes_figure(results: pl.DataFrame) -> bytes | None:
+    """The mean over tasks, without offsets, for each curation and size, against the whole pool."""
+    means = over_seeds(final(results).filter(metric=MEAN, offsets=False), AXES)
+    if WHOLE_POOL not in means["curation"]:
+        return None
+    others = [name for name in varying(results) if name not in ("curation", "size")]
+    settings, names = (
+        _distinct(means, others)[:_MAX_PANEL_ROWS],
+        means["curation"].unique(maintain_order=True),
+    )
+    figure = Figure((7.5, 3.8 * len(settings)), layout="constrained")
+    for (plot,), setting in zip(
+        figure.subplots(len(settings), squeeze=False), settings, strict=True
+    ):
+        for number, name in enumerate(names):
+            own = means.filter(**setting, curation=name).sort("size")
+            if name == WHOLE_POOL:
+                label = f"{name}, {own['size'][0]:,} pairs"
+                plot.axhline(own["mean"][0], color="black", linestyle="--", label=label)
+            else:
+                plot.plot(own["size"], own["mean"], "o-", color=_colour(number), ms=4, label=name)
+        sizes = means.filter(pl.col("curation") != WHOLE_POOL)["size"].unique().to_list()
+        plot.set(
+            xscale="log", xlabel="pairs kept", ylabel="mean over tasks", title=arm_label(setting)
+        )
+        plot.set_xticks(sizes, [f"{size:,}" for size in sizes])
+        plot.minorticks_off()
+    figure.legend(*plot.get_legend_handles_labels(), loc="outside right upper", frameon=False)
+    return _png(figure)
 
 
 @rc_context(_STYLE)

@@ -12,13 +12,16 @@ from equipoise.core.files.arrow import write_parquet
 from equipoise.core.output.folder import Layout
 from equipoise.eval.job import plan_tasks
 from equipoise.eval.study.config import CompareConfig, Study, in_study, read_study
-from equipoise.eval.study.differences import paired_differences
+from equipoise.eval.study.differences import paired_differences, with_mean_over_tasks
 from equipoise.eval.study.page import write_page
 from equipoise.eval.study.runner import Runner
 from equipoise.eval.study.subsets import curate_config
+from equipoise.pipeline.formats.lists.shares import RULES
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.formats.sources.discovery import discover
-from equipoise.pipeline.pools import find_shards
+from equipoise.pipeline.pools.opening import OpenPool, changed_options
+from equipoise.pipeline.stages.inputs import find_side_table
+from equipoise.pipeline.stages.uses import Uses
 
 # Files under runs/ are named by all that decides them, so a changed study can keep them.
 STUDY = Layout(
@@ -26,7 +29,7 @@ STUDY = Layout(
     noun="study",
     manifest="study.json",
     version=1,
-    files=r"(results|differences)\.parquet|(curves|differences)\.png|report\.html",
+    files=r"(results|differences)\.parquet|(curves|differences|sizes)\.png|report\.html",
 )
 
 
@@ -42,14 +45,23 @@ def compare(config: CompareConfig) -> Comparison:
     study, out = read_study(config.study), storage.absolute(config.out)
     grid = study.grid
     with in_study(config.study):
-        inputs = _inputs(study)
+        inputs = _inputs(study, out)
         tasks = plan_tasks(grid.datasets, (), None, grid.dataset_root)
         if grid.probe_datasets:
             tasks += plan_tasks(grid.probe_datasets, ["linear_probe"], None, grid.dataset_root)
-    settings = {**grid.as_json(), "curation": study.curations}
+    # Left out where unused, so that the folder of a study from before they existed still resumes.
+    unused = {"vectors", *grid.reading()} - {
+        "caption",
+        *changed_options(grid),
+        grid.vectors and "vectors",
+    }
+    settings = {name: value for name, value in grid.as_json().items() if name not in unused}
+    settings["curation"] = study.curations
     with STUDY.claim(out, {**settings, "input_files": inputs}, config.overwrite) as folder:
         with start_ray(config.address, config.workers) as engine:
-            results = Runner(engine, config, study, out, inputs, tasks).results()
+            results = with_mean_over_tasks(
+                Runner(engine, config, study, out, inputs, tasks).results()
+            )
         differences = paired_differences(results)
         write_parquet(f"{out}/results.parquet", results)
         write_parquet(f"{out}/differences.parquet", differences)
@@ -58,15 +70,19 @@ def compare(config: CompareConfig) -> Comparison:
     return Comparison(out, results, differences)
 
 
-def _inputs(study: Study) -> str:
-    """A digest of every file that curation will read."""
-    arms = [curate_config(study, arm, "unused") for arm in study.curations]
-    named = [study.grid.keywords, *(arm.target for arm in arms)]
-    files = find_shards(study.grid.pool)
-    for name in filter(None, named):
+def _inputs(study: Study, out: str) -> str:
+    """A digest of every file that curation will read, and of how it reads the pool."""
+    grid, arms = study.grid, [curate_config(study, arm, out) for arm in study.curations]
+    uses = [Uses.of(arm) for arm in arms]
+    targets = (each for own in uses for each in own.balanced.values() if each not in RULES)
+    files = list(OpenPool(grid.pool, grid, out).files)
+    for name in filter(None, (grid.keywords, *(arm.target for arm in arms), *targets)):
         if (file := storage.stat(storage.absolute(name))) is None:
             raise InputError(f"{name}: no such file.")
         files.append(file)
     for excluded in filter(None, (arm.exclude for arm in arms)):
         files += discover(excluded, Notes(), needs_captions=False).sources
-    return digest_of([study.grid.caption, *map(asdict, files)])
+    for table in dict.fromkeys(table for own in uses for table in own.tables):
+        files += find_side_table(table, out, Notes()).sources
+    reading = [each for each in changed_options(grid).items() if each[0] != "caption"]
+    return digest_of([grid.caption, *map(asdict, files), *reading])

@@ -5,7 +5,7 @@ from typing import Any
 
 import polars as pl
 
-from equipoise.eval.study.differences import AXES, MEASURE, final, headline, over_seeds
+from equipoise.eval.study.differences import AXES, MEAN, MEASURE, final, headline, over_seeds
 
 _PHRASES = {"size": "{:,} pairs", "k": "k = {}", "batch_size": "batch {}", "against": "vs {}"}
 _METRICS = {
@@ -34,6 +34,8 @@ def arm_label(values: Mapping[str, Any], separator: str = ", ") -> str:
 
 
 def measure_label(values: Mapping[str, Any], separator: str = ": ") -> str:
+    if values["metric"] == MEAN:
+        return "mean over tasks"
     return _short(values["dataset"]) + separator + _METRICS[values["metric"]]
 
 

@@ -9,12 +9,14 @@ import polars as pl
 from equipoise.core.files import storage
 from equipoise.eval.study.config import Study
 from equipoise.eval.study.differences import headline
-from equipoise.eval.study.figures import differences_figure, learning_curves
+from equipoise.eval.study.figures import differences_figure, learning_curves, sizes_figure
 from equipoise.eval.study.labels import arm_label, final_table, measure_label, varying
 
 
 def write_page(folder: str, study: Study, results: pl.DataFrame, differences: pl.DataFrame) -> None:
     figures = {"curves": learning_curves(results)}
+    if by_size := sizes_figure(results):
+        figures["sizes"] = by_size
     if len(differences):
         figures["differences"] = differences_figure(differences, results)
     for name, picture in figures.items():

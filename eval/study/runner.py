@@ -16,7 +16,7 @@ from equipoise.eval.config import Task
 from equipoise.eval.datasets import Dataset
 from equipoise.eval.encoded import Encoders
 from equipoise.eval.job import local_device
-from equipoise.eval.study.config import RANDOM, CompareConfig, Study
+from equipoise.eval.study.config import RANDOM, WHOLE_POOL, CompareConfig, Study
 from equipoise.eval.study.runs import Arm, Exam, run
 from equipoise.eval.study.subsets import Subsets
 from equipoise.training.config import EmbedConfig, WorkerOptions
@@ -53,6 +53,8 @@ class Runner:
             grid.text_encoders, sizes, grid.presets, grid.batch_sizes, grid.k, curations
         )
         arms = [Arm(c, size, preset, k, batch, text) for text, size, preset, batch, k, c in points]
+        if sizes != (pool,) and WHOLE_POOL not in curations:
+            arms += dict.fromkeys(replace(arm, curation=WHOLE_POOL, size=pool) for arm in arms)
         rates = self._learning_rates(arms)
         digests = {name: _digest(each) for name, each in self.exams.items()}
 
@@ -127,10 +129,11 @@ class Runner:
         return embed(
             EmbedConfig(
                 shards=self.grid.pool,
-                caption=self.grid.caption,
+                vectors=self.grid.vectors,
                 image_encoder=self.grid.image_encoder,
                 text_encoder=text_encoder,
                 out=f"{self.out}/features/{digest_of(text_encoder)[:8]}",
+                **self.grid.reading(),
                 **{each.name: getattr(self.config, each.name) for each in fields(WorkerOptions)},
             )
         )

@@ -31,11 +31,11 @@ def curate_config(study: Study, arm: str, out: str, **options: Any) -> CurateCon
     with in_study(f"curation.{arm}"):
         return CurateConfig(
             pool=grid.pool,
-            keywords=grid.keywords or "",
-            caption=grid.caption,
+            keywords=grid.keywords if study.balances_keywords(arm) else None,
             out=out,
             no_shards=True,
             overwrite=True,
+            **grid.reading(),
             **study.curations.get(arm, {}),
             **options,
         )
@@ -48,7 +48,7 @@ class Subsets:
         self.study, self.features, self.out, self.inputs = study, features, out, inputs
 
     def copies(self, arm: str, size: int, seed: int) -> Copies:
-        if arm == RANDOM:
+        if arm not in self.study.curations:
             return random_copies(sum(self.features.part_sizes), size, seed)
         name = digest_of([self.inputs, self.study.curations[arm], size, seed])
         if not storage.exists(url := f"{self.out}/runs/{name}.safetensors"):

@@ -37,7 +37,7 @@ class Census:
 
     @property
     def observed(self) -> Vector:
-        return np.asarray(self.counts / self.counts.sum())
+        return np.asarray(self.counts / max(self.counts.sum(), 1))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from equipoise.core.compiled import Array, one_array, string_buffers
 from equipoise.core.errors import InputError, quote
 from equipoise.pipeline import limits
-from equipoise.pipeline.formats.fields import cleaning, where
+from equipoise.pipeline.formats.fields import cleaning, kept, where
 from equipoise.pipeline.formats.piece import Notes, Piece, ReadOptions, Samples
 from equipoise.pipeline.reasons import Reason
 
@@ -42,6 +42,12 @@ def read_pairs(piece: Piece, options: ReadOptions, notes: Notes, *, lacks_images
     if options.where and len(pairs):
         drop(~_satisfies(options.where, pairs, samples, piece.file.url, notes), Reason.WHERE)
     others = pairs.drop_columns(["caption", "reason"])
+    for name in options.kept if len(pairs) else ():
+        series = _field(name, pairs, samples, notes)
+        if series is not None and series.dtype != pl.Null:
+            others = others.append_column(kept.PREFIX + name, series.to_arrow())
+            if name in options.categories:
+                kept.check_categories(name, kept.categories(series.filter(reasons == 0), name))
     return others.append_column("caption", captions).append_column("reason", pa.array(reasons))
 
 
@@ -66,16 +72,18 @@ def _one_row_per_caption(samples: Samples) -> pa.Table:
 
 def _satisfies(condition: str, pairs: pa.Table, samples: Samples, url: str, notes: Notes) -> Array:
     def find(name: str) -> pl.Series:
-        column = None if name == "caption" else samples.metadata.find(name)
-        series = (
-            None if column is None else where.as_series(column).gather(pairs["item"].to_numpy())
-        )
-        if name in ("caption", "key") and (series is None or series.dtype == pl.Null):
-            series = pl.Series(pairs[name])
-        if series is None:
+        if (series := _field(name, pairs, samples, notes)) is None:
             raise InputError(f"{url}: it has no column {quote(name)}, which --where needs.")
-        if series.dtype != pl.Null or not isinstance(column, list):
-            notes.where_fields.add(name)
         return series
 
     return where.holds(condition, find, len(pairs), url)
+
+
+def _field(name: str, pairs: pa.Table, samples: Samples, notes: Notes) -> pl.Series | None:
+    column = None if name == "caption" else samples.metadata.find(name)
+    series = None if column is None else where.as_series(column).gather(pairs["item"].to_numpy())
+    if name in ("caption", "key") and (series is None or series.dtype == pl.Null):
+        series = pl.Series(pairs[name])
+    if series is not None and (series.dtype != pl.Null or not isinstance(column, list)):
+        notes.where_fields.add(name)
+    return series

@@ -49,6 +49,10 @@ class ReadOptions:
     skip_bad: bool = False
     hash_images: bool = False
     needs_captions: bool = True
+    needs_images: bool = True
+    # Fields to store for later stages, and those of them that may have only so many values.
+    kept: tuple[str, ...] = ()
+    categories: tuple[str, ...] = ()
     # Where text tables that are compressed, or not UTF-8, get a plain copy that can be split.
     copies: str = ""
     working_folder: str = ""

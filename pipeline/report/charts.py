@@ -8,6 +8,7 @@ import polars as pl
 
 from equipoise.core.compiled import Array
 from equipoise.core.plotting import Axes, Figure, rc_context, ticker
+from equipoise.pipeline.report.scores import Distribution
 
 POOL, TARGET, OUTPUT, MUTED = "#e08214", "#2166ac", "#1b7837", "#8c8c8c"
 STYLE: dict[Any, Any] = {
@@ -23,16 +24,21 @@ _COPY_BARS = 30
 
 
 def report_charts(
-    summary: dict[str, Any], keywords: pl.DataFrame, rounds: pl.DataFrame
+    summary: dict[str, Any],
+    keywords: pl.DataFrame,
+    rounds: pl.DataFrame,
+    scores: list[Distribution],
 ) -> dict[str, str]:
     """SVG by name."""
     with rc_context(STYLE):
-        return {
-            "pairs": _svg(_pairs(summary["counts"])),
-            "distributions": _svg(_distributions(keywords)),
-            "repeats": _svg(_repeats(summary["outcome"]["repeats"])),
-            "convergence": _svg(_convergence(rounds)),
-        }
+        charts = {"pairs": _pairs(summary["counts"])}
+        if summary["outcome"]["keywords_seen"]:
+            charts["distributions"] = _distributions(keywords)
+        charts["repeats"] = _repeats(summary["outcome"]["repeats"])
+        if len(rounds):
+            charts["convergence"] = _convergence(rounds)
+        charts |= {f"score {number}": _score(each) for number, each in enumerate(scores)}
+        return {name: _svg(axes) for name, axes in charts.items()}
 
 
 def _axes(width: float, height: float, left: float = 0.8) -> Axes:
@@ -86,6 +92,8 @@ def _distributions(keywords: pl.DataFrame) -> Axes:
         ("curated", "curated output", OUTPUT, "-"),
         ("target", "target", TARGET, "--"),
     ):
+        if seen[column].has_nulls():
+            continue
         means = np.add.reduceat(seen[column].to_numpy(), edges[:-1]) / np.diff(edges)
         ranks = (edges[:-1] + 1 + edges[1:]) / 2
         marker = "o" if len(seen) <= 40 else ""
@@ -127,6 +135,17 @@ def _repeats(repeats: list[list[int]]) -> Axes:
         plain_log_ticks(axes.xaxis)
     axes.set(yscale="log", ylim=(0.5, 2 * pairs.sum()), xlabel="copies of a pair", ylabel="pairs")
     plain_log_ticks(axes.yaxis)
+    return axes
+
+
+def _score(score: Distribution) -> Axes:
+    axes = _axes(5.1, 2.8, left=0.6)
+    for counts, label, colour in ((score.pool, "pool", POOL), (score.output, "output", OUTPUT)):
+        shares = counts / (counts.sum() or 1)
+        axes.stairs(shares, score.edges, fill=True, alpha=0.55, color=colour, label=label)
+    axes.yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
+    axes.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.legend(loc="best")
     return axes
 
 

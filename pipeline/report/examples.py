@@ -5,6 +5,7 @@ import io
 import os
 import warnings
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,11 @@ from equipoise.core.output.stage import Stage, random_stream
 from equipoise.pipeline.formats.fields import images
 from equipoise.pipeline.formats.piece import ReadOptions
 from equipoise.pipeline.reasons import Reason
+from equipoise.pipeline.stages.columns import Columns
 from equipoise.pipeline.stages.joint import Blocks
-from equipoise.pipeline.stages.plan import Partition, Plan
-from equipoise.pipeline.stages.sample import Drawn, read_draw
+from equipoise.pipeline.stages.outcome import Outcome
+from equipoise.pipeline.stages.plan import Partition
+from equipoise.pipeline.stages.sample import read_draw
 from equipoise.pipeline.stages.scan import Scan
 from equipoise.pipeline.stages.shuffle import locate_members
 
@@ -82,31 +85,32 @@ def _captions_of(number: int, scan: Scan, blocks: Blocks, wanted: Array) -> list
         return []
     rows = np.searchsorted(block.indptr, chosen, "right") - 1
     captions = scan.read(number, ["caption"])["caption"].take(rows).to_pylist()
-    return list(zip(block.indices[chosen].tolist(), map(_shortened, captions), strict=True))
+    return list(zip(block.indices[chosen].tolist(), map(shortened, captions), strict=True))
 
 
 def _spread(items: Array, count: int) -> Array:
     return items[len(items) // (2 * count) :: max(1, len(items) // count)][:count]
 
 
-def _shortened(caption: str | None) -> str:
+def shortened(caption: str | None) -> str:
     caption = caption or ""
     return caption[:_CAPTION_CHARACTERS] + "…" * (len(caption) > _CAPTION_CHARACTERS)
 
 
-def pictures(engine: Engine, plan: Plan, scan: Scan, drawn: Drawn, seed: int) -> list[Picture]:
+def pictures(engine: Engine, outcome: Outcome, seed: int) -> dict[str, list[Picture]]:
     """From one piece of the pool only, since a remote one must be fetched whole."""
-    if not plan.has_images:
-        return []
-    number = int(drawn.copies.argmax())
-    shared = (plan.partitions[number], plan.options, scan, drawn.stage, seed)
-    return engine.map("pictures", _pictures, [number], *shared)[0]
+    plan, found = outcome.plan, []
+    if plan.has_images:
+        number = int(outcome.drawn.copies.argmax())
+        shared = (plan.partitions[number], plan.options, outcome.columns, outcome.drawn.stage, seed)
+        (found,) = engine.map("pictures", _pictures, [number], *shared)
+    return dict(zip_longest(("kept", "dropped", "highest", "lowest"), found, fillvalue=[]))  # type: ignore[arg-type]
 
 
 def _pictures(
-    number: int, pieces: Partition, options: ReadOptions, scan: Scan, drawn: Stage, seed: int
-) -> list[Picture]:
-    pairs, (copies, reasons) = scan.read(number), read_draw(drawn, number)
+    number: int, pieces: Partition, options: ReadOptions, columns: Columns, drawn: Stage, seed: int
+) -> list[list[Picture]]:
+    pairs, (copies, reasons) = columns.scan.read(number), read_draw(drawn, number)
     piece_of, items = pairs["piece"].to_numpy(), pairs["item"].to_numpy()
     usable = (piece_of == piece_of[copies.argmax()]) & ~np.isin(
         reasons, [Reason.DAMAGED, Reason.NO_IMAGE]
@@ -116,10 +120,14 @@ def _pictures(
     # Taking each reason in turn shows the rare ones too.
     turn = pl.Series(reasons[rows]).to_frame("reason").select(pl.int_range(pl.len()).over("reason"))
     rows = rows[np.argsort(turn.to_series().to_numpy(), kind="stable")]
-    rows = np.sort(
-        np.concatenate([rows[copies[rows] > 0][:_PICTURES], rows[copies[rows] == 0][:_PICTURES]])
-    )
-    chosen, found = pairs.take(rows), []
+    groups = [np.sort(rows[(copies[rows] > 0) == kept][:_PICTURES]) for kept in (True, False)]
+    if (own := columns.weights(number)) is not None:
+        rows = rows[own.is_not_null().to_numpy()[rows]]
+        rows = rows[np.argsort(own.to_numpy()[rows], kind="stable")]
+        count = min(_PICTURES, len(rows)) // 2
+        groups += [rows[::-1][:count], rows[:count]]
+    rows = np.unique(np.concatenate(groups))
+    chosen, found = pairs.take(rows), {}
     with storage.scratch_file() as scratch:
         located = locate_members(pieces, chosen, options, scratch).to_pylist()
         for row, pair, sample in zip(rows, chosen.to_pylist(), located, strict=True):
@@ -133,9 +141,9 @@ def _pictures(
                 content = os.pread(scratch.fileno(), size, start)
             if thumbnail := _thumbnail(content):
                 dropped = Reason(reasons[row]).label if reasons[row] else None
-                texts = _shortened(pair["key"]), _shortened(pair["caption"])
-                found.append(Picture(*texts, int(copies[row]), dropped, thumbnail))
-    return found
+                texts = shortened(pair["key"]), shortened(pair["caption"])
+                found[row] = Picture(*texts, int(copies[row]), dropped, thumbnail)
+    return [[found[row] for row in group if row in found] for group in groups]
 
 
 def _thumbnail(content: bytes) -> str | None:

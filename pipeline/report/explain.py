@@ -58,7 +58,9 @@ def _keyword_story(run: Run, row: dict[str, Any]) -> str:
             f"No caption that passed the filters matches it under --match {run.options['match']}."
         )
     threshold = run.manifest["resolved"]["threshold"]
-    if threshold is None:
+    if row["target"] is None:
+        aim = "Under --method none it has no target."
+    elif threshold is None:
         aim = "Your target table sets its share."
     elif run.options["method"] == "single":
         aim = "Under `single` it counts only where it is a caption's rarest keyword."
@@ -69,7 +71,7 @@ def _keyword_story(run: Run, row: dict[str, Any]) -> str:
     outcome = (
         f"Its share in the output is {row['curated'] / row['observed']:.2f} times that in the pool."
     )
-    if row["curated"] > 2 * row["target"] and row["target"] < row["observed"]:
+    if row["target"] is not None and row["target"] < min(row["curated"] / 2, row["observed"]):
         outcome += (
             " It stays above its target because captions kept for rarer keywords have it too."
         )
@@ -93,20 +95,44 @@ def explain_sample(run: Run, key: str) -> list[dict[str, Any]]:
             name: counts[name] for name in sorted(pair["keywords"], key=counts.__getitem__)
         }
         expected = resolved["copies_per_weight"] * pair["weight"]
+        expected = pair["copies"] if run.options["sampler"] == "top" else expected
         pair["expected_copies"] = min(expected, resolved["max_repeats"] or math.inf)
+        pair["factors"] = _factors(run, pair)
         explained.append({**pair, "why": _pair_story(run, pair)})
     return explained
+
+
+def _factors(run: Run, pair: dict[str, Any]) -> list[dict[str, Any]]:
+    """What the pair's weight is a product of, as a multiple of the mean weight."""
+    if not pair["weight"]:
+        return []
+    pairs, method = run.counts["matched"], run.options["method"]
+    keywords = pairs * pair.get("keyword_weight", pair["weight"])
+    found = [] if method == "none" else [("keywords", f"--method {method}", keywords)]
+    rest = pairs * pair["weight"] / keywords
+    if own := pair.get("own_weight"):
+        mean = run.manifest["resolved"]["mean_weight"]
+        found.append(("--weight", f"{own:.3g}, against a mean of {mean:.3g}", own / mean))
+        rest /= own / mean
+    if values := pair.get("values"):
+        shown = (f"{name} is {'null' if v is None else quote(v)}" for name, v in values.items())
+        found.append(("--balance-on", ", ".join(shown), rest))
+    return [dict(zip(("name", "cause", "factor"), each, strict=True)) for each in found]
 
 
 def _pair_story(run: Run, pair: dict[str, Any]) -> str:
     if not pair["weight"]:
         return f"Dropped as {pair['dropped']}: {MEANINGS[pair['dropped']]}."
     relative = pair["weight"] * run.counts["matched"]
+    cause = "its keywords give it" if "keyword_weight" not in pair else "it has"
     drew = {0: "Dropped as not_sampled", 1: "Kept once"}.get(
         pair["copies"], f"Kept {pair['copies']:,} times"
     )
+    if run.options["sampler"] == "top":
+        side = "among" if pair["copies"] else "not among"
+        return f"{drew}: its weight is {side} the {run.counts['written']:,} highest."
     return (
-        f"{drew}: its keywords give it {relative:.3g} times the mean weight, so it expected "
+        f"{drew}: {cause} {relative:.3g} times the mean weight, so it expected "
         f"{pair['expected_copies']:.3g} copies, and the {run.options['sampler']} sampler "
         f"drew {pair['copies']:,}."
     )

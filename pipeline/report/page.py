@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,11 +15,13 @@ from equipoise.core.options import declarations
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.reasons import MEANINGS
 from equipoise.pipeline.report.examples import Picture
+from equipoise.pipeline.report.scores import Distribution
 
 _FOLDER = Path(__file__).parent
 # The searchable table's share of a page that must stay under 5 MB.
 _TABLE_BYTES = 3_500_000
 _LOSSES_SHOWN = 50
+_VALUES_SHOWN = 30
 _OPTION_CHARACTERS = 400
 
 
@@ -31,28 +34,34 @@ def _template() -> jinja2.Template:
     return environment.get_template("page.html")
 
 
-def render_page(
-    config: CurateConfig,
-    summary: dict[str, Any],
-    keywords: pl.DataFrame,
-    rounds: pl.DataFrame,
-    losses: pl.DataFrame,
-    changed: dict[str, list[dict[str, Any]]],
-    pictures: list[Picture],
-) -> str:
+@dataclass(frozen=True, kw_only=True)
+class Contents:
+    keywords: pl.DataFrame
+    rounds: pl.DataFrame
+    marginals: pl.DataFrame
+    losses: pl.DataFrame
+    changed: dict[str, list[dict[str, Any]]]
+    pictures: dict[str, list[Picture]]
+    scores: list[Distribution]
+    extremes: dict[str, list[dict[str, Any]]]
+
+
+def render_page(config: CurateConfig, summary: dict[str, Any], contents: Contents) -> str:
     from equipoise.pipeline.report.charts import report_charts
 
     script = (_FOLDER / "table.js").read_text(encoding="utf-8")
-    table = _searchable(keywords)
+    table, losses = _searchable(contents.keywords), contents.losses
     return _template().render(
         **summary,
         method=config.method,
         options=_given_options(config),
         meanings=MEANINGS,
-        charts=report_charts(summary, keywords, rounds),
-        changed=changed,
-        kept=[picture for picture in pictures if picture.copies],
-        dropped=[picture for picture in pictures if not picture.copies],
+        charts=report_charts(summary, contents.keywords, contents.rounds, contents.scores),
+        changed=contents.changed,
+        pictures=contents.pictures,
+        scores=contents.scores,
+        extremes=contents.extremes,
+        marginals=[_largest_values(each) for each in contents.marginals.partition_by("column")],
         losses=losses.head(_LOSSES_SHOWN).to_dicts(),
         losses_left_out=max(0, len(losses) - _LOSSES_SHOWN),
         table_rows=len(table),
@@ -62,6 +71,17 @@ def render_page(
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
+
+
+def _largest_values(marginal: pl.DataFrame) -> dict[str, Any]:
+    largest = pl.max_horizontal("observed", "target", "curated").alias("largest")
+    ranked = marginal.with_columns(largest).sort("largest", descending=True, maintain_order=True)
+    shown = ranked.head(_VALUES_SHOWN).sort("count", descending=True, maintain_order=True)
+    return {
+        **ranked.row(0, named=True),
+        "rows": shown.to_dicts(),
+        "left_out": len(ranked) - len(shown),
+    }
 
 
 def _given_options(config: CurateConfig) -> list[tuple[str, str]]:

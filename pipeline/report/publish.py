@@ -1,6 +1,6 @@
 """Writes the reports that describe the whole run."""
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 import polars as pl
@@ -9,54 +9,61 @@ from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow, storage
 from equipoise.core.files.text import storable
 from equipoise.pipeline import layout
+from equipoise.pipeline.balancing.methods import Solution, Step
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.report import examples
-from equipoise.pipeline.report.page import render_page
+from equipoise.pipeline.report.marginals import marginals_table, shortfall_warnings
+from equipoise.pipeline.report.page import Contents, render_page
+from equipoise.pipeline.report.scores import extreme_pairs, score_distributions
 from equipoise.pipeline.report.summary import keyword_table, summarise
-from equipoise.pipeline.stages.balance import Balanced
 from equipoise.pipeline.stages.inputs import Inputs
-from equipoise.pipeline.stages.joint import Blocks
-from equipoise.pipeline.stages.plan import Plan
-from equipoise.pipeline.stages.sample import Drawn
-from equipoise.pipeline.stages.scan import Scan
+from equipoise.pipeline.stages.outcome import Outcome
 
 
 def publish_report(
-    engine: Engine,
-    config: CurateConfig,
-    inputs: Inputs,
-    plan: Plan,
-    scan: Scan,
-    blocks: Blocks,
-    balanced: Balanced,
-    drawn: Drawn,
-    notes: Notes,
+    engine: Engine, config: CurateConfig, inputs: Inputs, outcome: Outcome, notes: Notes
 ) -> dict[str, Any]:
     """Returns the summary for `run.json`."""
-    run = drawn.stage.out
-    summary = summarise(config, inputs, balanced, drawn, notes)
-    keywords = keyword_table(inputs.keywords, balanced, drawn)
-    rounds = pl.DataFrame(
-        [asdict(step) for step in balanced.solution.steps],
-        schema_overrides={"effective_size": pl.Float64},
+    run = outcome.drawn.stage.out
+    keywords = keyword_table(inputs.keywords, outcome.balanced, outcome.drawn)
+    rounds, losses = _rounds_table(outcome.balanced.solution), _losses_table(notes)
+    marginals = marginals_table(outcome)
+    for name, table in (
+        (layout.KEYWORDS, keywords),
+        (layout.ROUNDS, rounds),
+        (layout.MARGINALS, marginals),
+        (layout.LOSSES, losses),
+    ):
+        arrow.write_parquet(f"{run}/{name}", table)
+
+    summary = summarise(config, inputs, outcome, notes)
+    summary["warnings"] += shortfall_warnings(outcome, marginals)
+    contents = Contents(
+        keywords=keywords,
+        rounds=rounds,
+        marginals=marginals,
+        losses=losses,
+        changed=examples.most_changed(engine, keywords, outcome.columns.scan, outcome.blocks),
+        pictures=examples.pictures(engine, outcome, config.seed),
+        scores=score_distributions(engine, outcome),
+        extremes=extreme_pairs(engine, outcome) if inputs.uses.weight else {},
     )
-    rounds = rounds.with_row_index("step").cast({"step": pl.Int64})
+    page = render_page(config, summary, contents)
+    storage.write_bytes(f"{run}/{layout.PAGE}", page.encode(errors="backslashreplace"))
+    return summary
+
+
+def _rounds_table(solution: Solution | None) -> pl.DataFrame:
+    steps = [asdict(step) for step in solution.steps] if solution else []
+    rounds = pl.DataFrame(steps, schema={each.name: each.type for each in fields(Step)})  # type: ignore[misc]
+    return rounds.with_row_index("step").cast({"step": pl.Int64})
+
+
+def _losses_table(notes: Notes) -> pl.DataFrame:
     lost = [
         [storable(source), storable(problem)]
         for source, problems in notes.losses.items()
         for problem in problems
     ]
-    losses = pl.DataFrame(lost, schema={"source": pl.String, "problem": pl.String}, orient="row")
-    for name, table in (
-        (layout.KEYWORDS, keywords),
-        (layout.ROUNDS, rounds),
-        (layout.LOSSES, losses),
-    ):
-        arrow.write_parquet(f"{run}/{name}", table)
-
-    changed = examples.most_changed(engine, keywords, scan, blocks)
-    pictures = examples.pictures(engine, plan, scan, drawn, config.seed)
-    page = render_page(config, summary, keywords, rounds, losses, changed, pictures)
-    storage.write_bytes(f"{run}/{layout.PAGE}", page.encode(errors="backslashreplace"))
-    return summary
+    return pl.DataFrame(lost, schema={"source": pl.String, "problem": pl.String}, orient="row")

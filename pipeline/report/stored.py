@@ -13,7 +13,7 @@ from equipoise.core.files import storage
 from equipoise.core.output.stage import Stage
 from equipoise.pipeline.balancing.block import Block
 from equipoise.pipeline.balancing.matrix_free import Columns, Leading, leading_singular_values
-from equipoise.pipeline.balancing.methods import Census
+from equipoise.pipeline.balancing.methods import Census, take_census
 from equipoise.pipeline.balancing.step import scaling
 from equipoise.pipeline.run import Run
 from equipoise.pipeline.stages.joint import Blocks, StoredJoint
@@ -21,6 +21,8 @@ from equipoise.pipeline.stages.joint import Blocks, StoredJoint
 
 @contextmanager
 def stored_joint(run: Run, options: EngineOptions) -> Iterator[tuple[StoredJoint, Census]]:
+    if not run.manifest["outcome"]["keywords_seen"]:
+        raise InputError(f"{run.path} has no matches. Curate it with --keywords first.")
     stage = Stage(run.path, run.manifest["stages"]["match"])
     blocks = Blocks(
         stage, offsets_of(np.array(run.manifest["partitions"])), run.manifest["outcome"]["keywords"]
@@ -32,7 +34,9 @@ def stored_joint(run: Run, options: EngineOptions) -> Iterator[tuple[StoredJoint
         )
     census = Census(run.keywords()["count"].to_numpy().astype(np.float64), run.counts["matched"])
     with start_engine(options, sum(sizes.values())) as engine:
-        yield StoredJoint(engine, blocks), census
+        joint = StoredJoint(engine, blocks)
+        # Without a method, pairs count as matched though they have no keyword.
+        yield joint, take_census(joint) if run.options["method"] == "none" else census
 
 
 def joint_spectrum(run: Run, options: EngineOptions) -> Leading:

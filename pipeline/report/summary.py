@@ -13,6 +13,7 @@ from equipoise.pipeline.config import CurateConfig, default_rounds
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.stages.balance import Balanced
 from equipoise.pipeline.stages.inputs import Inputs
+from equipoise.pipeline.stages.outcome import Outcome
 from equipoise.pipeline.stages.sample import Drawn
 
 _WARNINGS_KEPT = 20
@@ -22,34 +23,36 @@ _SMALL_EFFECTIVE_SHARE = 0.1
 
 
 def keyword_table(keywords: pl.Series, balanced: Balanced, drawn: Drawn) -> pl.DataFrame:
-    marginal = balanced.solution.balanced
+    solution, nulls = (
+        balanced.solution,
+        pl.Series(dtype=pl.Float64).extend_constant(None, len(keywords)),
+    )
     return pl.DataFrame(
         {
             "keyword": keywords,
             "count": balanced.census.counts.astype(np.int64),
             "observed": balanced.census.observed,
-            "target": balanced.solution.target,
-            "balanced": pl.repeat(None, len(keywords), dtype=pl.Float64, eager=True)
-            if marginal is None
-            else marginal,
+            "target": solution.target if solution else nulls,
+            "balanced": solution.balanced if solution and solution.balanced is not None else nulls,
             "curated_count": drawn.curated_counts,
-            "curated": drawn.curated_counts / drawn.curated_counts.sum(),
+            "curated": drawn.curated_counts / max(drawn.curated_counts.sum(), 1),
         }
     )
 
 
 def summarise(
-    config: CurateConfig, inputs: Inputs, balanced: Balanced, drawn: Drawn, notes: Notes
+    config: CurateConfig, inputs: Inputs, outcome: Outcome, notes: Notes
 ) -> dict[str, Any]:
     """The part of `run.json` that describes the outcome."""
-    census, solution = balanced.census, balanced.solution
+    balanced, drawn, raking = outcome.balanced, outcome.drawn, outcome.weighted.raking
+    census, solution, cap = balanced.census, balanced.solution, drawn.expectation.cap
     selected, written = sum(drawn.repeats.values()), int(drawn.copies.sum())
     squares = sum(copies**2 * pairs for copies, pairs in drawn.repeats.items())
-    curated = drawn.curated_counts / drawn.curated_counts.sum()
+    curated = drawn.curated_counts / max(drawn.curated_counts.sum(), 1)
     summary: dict[str, Any] = {
         "counts": {
             "read": selected + sum(drawn.dropped.values()),
-            "matched": census.pairs,
+            "matched": census.pairs if solution else balanced.eligible,
             "selected": selected,
             "written": written,
             "dropped": drawn.dropped,
@@ -58,10 +61,13 @@ def summarise(
             "caption": sorted(notes.caption_fields),
             "image": sorted(notes.image_fields),
             "no_shards": _why_no_shards(config, notes),
-            "threshold": solution.threshold,
-            "rounds": config.rounds or default_rounds(config.method),
-            "copies_per_weight": drawn.scale,
-            "max_repeats": int(drawn.cap) if math.isfinite(drawn.cap) else None,
+            "threshold": solution and solution.threshold,
+            "rounds": solution and (config.rounds or default_rounds(config.method)),
+            "weight": inputs.uses.weight,
+            "mean_weight": outcome.weighted.mean_own_weight,
+            "raking_rounds": raking and raking.rounds,
+            "copies_per_weight": drawn.expectation.scale,
+            "max_repeats": int(cap) if math.isfinite(cap) else None,
         },
         "outcome": {
             "keywords": len(census.counts),
@@ -69,14 +75,15 @@ def summarise(
             "keywords_curated": int(np.count_nonzero(curated)),
             "matches": int(census.counts.sum()),
             "curated_matches": int(drawn.curated_counts.sum()),
-            "pool_distance": solution.steps[0].curated_distance,
-            "expected_distance": solution.steps[-1].curated_distance,
-            "curated_distance": total_variation(curated, solution.target),
-            "effective_size": solution.steps[-1].effective_size,
+            "pool_distance": solution and solution.steps[0].curated_distance,
+            "expected_distance": solution and solution.steps[-1].curated_distance,
+            "curated_distance": solution and total_variation(curated, solution.target),
+            "effective_size": outcome.weighted.effective_size,
             "curated_effective_size": written**2 / squares,
             "repeats": [list(each) for each in drawn.repeats.items()],
             "damaged_files": len(notes.losses),
         },
+        "joins": [join.record for join in outcome.joins],
     }
     reading = list(dict.fromkeys(notes.warnings))
     if len(reading) > _WARNINGS_KEPT:
@@ -119,7 +126,7 @@ def _loss_warnings(summary: dict[str, Any], notes: Notes) -> list[str]:
 
 
 def _target_warnings(inputs: Inputs, balanced: Balanced) -> list[str]:
-    if inputs.target is None:
+    if inputs.target is None or balanced.solution is None:
         return []
     unmet = (inputs.target > 0) & (balanced.solution.target == 0)
     if not unmet.any():
@@ -135,7 +142,7 @@ def _target_warnings(inputs: Inputs, balanced: Balanced) -> list[str]:
 def outcome_warnings(counts: dict[str, Any], outcome: dict[str, Any], method: str) -> list[str]:
     warnings = []
     before, after = outcome["pool_distance"], outcome["curated_distance"]
-    if after >= before:
+    if method != "none" and after >= before:
         if before < 1e-9:
             advice = "No keyword is over the threshold, so there was nothing to balance."
         elif outcome["expected_distance"] < before:
@@ -155,7 +162,7 @@ def outcome_warnings(counts: dict[str, Any], outcome: dict[str, Any], method: st
         warnings.append(
             f"A few pairs dominate: the {few:,} most repeated make up {share:.0%} of the output, "
             f"whose {counts['written']:,} samples are worth about {effective:,.0f} distinct ones. "
-            "Set --max-repeats, or raise the threshold."
+            "Set --max-repeats" + ("." if method == "none" else ", or raise the threshold.")
         )
     return warnings
 

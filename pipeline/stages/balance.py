@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from equipoise.core.compiled import Array
 from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow
@@ -15,6 +16,7 @@ from equipoise.pipeline.balancing.step import Vector
 from equipoise.pipeline.balancing.target import Aim
 from equipoise.pipeline.balancing.weights import Weights
 from equipoise.pipeline.config import DEFAULT_TAIL_SHARE, CurateConfig, default_rounds
+from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.joint import Blocks, ResumableJoint
 
 
@@ -22,10 +24,19 @@ from equipoise.pipeline.stages.joint import Blocks, ResumableJoint
 class Balanced:
     stage: Stage
     census: Census
-    solution: Solution
+    # None under `--method none`.
+    solution: Solution | None
     # Each partition's total weight, and the number of pairs in the pool that have any.
     masses: Vector
     eligible: int
+
+    @property
+    def natural_size(self) -> float:
+        return self.solution.natural_size if self.solution else self.eligible
+
+    @property
+    def effective_size(self) -> float:
+        return self.solution.steps[-1].effective_size if self.solution else self.eligible
 
 
 def size_sets_threshold(config: CurateConfig) -> bool:
@@ -38,6 +49,25 @@ def balance_joint(
 ) -> Balanced:
     joint = ResumableJoint(engine, blocks, stage)
     census = methods.take_census(joint)
+    if config.method == "none":
+        solution, (pairs,) = None, engine.sum("count", _passing, range(blocks.count), blocks)
+    else:
+        solution = _solve(joint, census, config, target)
+    results = stage.commit_each(
+        engine,
+        "weigh",
+        _weigh,
+        range(blocks.count),
+        *(stage, blocks, solution.weights if solution else 1 / pairs),
+        writes=lambda number: [stage.part(number, "arrow")],
+    )
+    masses, eligible = np.array(results).T
+    return Balanced(stage, census, solution, masses, int(eligible.sum()))
+
+
+def _solve(
+    joint: ResumableJoint, census: Census, config: CurateConfig, target: Vector | None
+) -> Solution:
     if config.size and size_sets_threshold(config):
         if config.size > census.pairs:
             raise InputError(
@@ -50,24 +80,28 @@ def balance_joint(
     else:
         aim = Aim(tail_share=DEFAULT_TAIL_SHARE if config.tail_share is None else config.tail_share)
     rounds = config.rounds or default_rounds(config.method)
-    solution = methods.solve(config.method, joint, census, aim, rounds)
-    results = stage.commit_each(
-        engine,
-        "weigh",
-        _weigh,
-        range(blocks.count),
-        *(stage, blocks, solution.weights),
-        writes=lambda number: [stage.part(number, "arrow")],
-    )
-    masses, eligible = np.array(results).T
-    return Balanced(stage, census, solution, masses, int(eligible.sum()))
+    return methods.solve(config.method, joint, census, aim, rounds)
 
 
-def _weigh(number: int, _: int, stage: Stage, blocks: Blocks, weights: Weights) -> list[float]:
-    w = weights.of(blocks.read(number)[0])
+def _passing(number: int, blocks: Blocks) -> tuple[int]:
+    return (int(np.count_nonzero(blocks.read(number)[1] == Reason.NONE)),)
+
+
+def _weigh(
+    number: int, _: int, stage: Stage, blocks: Blocks, weights: Weights | float
+) -> list[float]:
+    block, reasons = blocks.read(number)
+    w = weights * (reasons == Reason.NONE) if isinstance(weights, float) else weights.of(block)
     arrow.write_table(stage.part(number, "arrow"), pa.table({"weight": w}))
     return [float(w.sum()), int(np.count_nonzero(w))]
 
 
 def read_weights(stage: Stage, number: int) -> Vector:
     return np.asarray(arrow.read_table(stage.part(number, "arrow"))["weight"].to_numpy())
+
+
+def read_strata(stage: Stage, number: int) -> Array:
+    """Without `--balance-on`, all pairs are in one."""
+    table = arrow.read_table(stage.part(number, "arrow"))
+    has_strata = "stratum" in table.column_names
+    return table["stratum"].to_numpy() if has_strata else np.zeros(len(table), np.int32)

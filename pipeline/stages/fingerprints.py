@@ -1,18 +1,19 @@
 """Which inputs and options each stage depends on, and so which stored work a job may reuse."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from equipoise.core.files import storage
 from equipoise.core.output.stage import Stage
-from equipoise.pipeline.config import CurateConfig
+from equipoise.pipeline.config import SCORE_COLUMNS, CurateConfig, PoolOptions
 from equipoise.pipeline.formats.piece import ReadOptions
 from equipoise.pipeline.stages.balance import size_sets_threshold
 from equipoise.pipeline.stages.inputs import Inputs
+from equipoise.pipeline.stages.uses import Uses, follows_recipe
 
 # Raise this when stored work changes its layout or meaning, so that no job resumes from older work.
-_WORK_VERSION = 1
+_WORK_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -21,10 +22,14 @@ class Stages:
 
     plan: Stage
     scan: Stage
+    join: Stage
+    columns: Stage
     exclude: Stage
     filter: Stage
     match: Stage
     balance: Stage
+    weigh: Stage
+    rake: Stage
     sample: Stage
     write: Stage
 
@@ -42,34 +47,44 @@ def name_stages(config: CurateConfig, inputs: Inputs, out: str) -> Stages:
     reading = read_options(config, root)
     shape = given("caption", "image", "encoding", "separator", "quotes", "header", "skip_bad")
     plan = root.then("plan", files["pool"], shape, reading.image_root)
-    scan = plan.then("scan", config.where, config.clean, reading.hash_images)
+    scan = plan.then("scan", reading.where, config.clean, reading.hash_images, reading.kept)
+    uses = inputs.uses
+    join = scan.then("join", files["join"], uses.tables, list(uses.fields))
+    columns = join.then("columns", uses.where, uses.weight, list(uses.balanced), uses.scores)
     exclude = root.then("exclude", files["exclude"], given("encoding", "skip_bad"))
-    filter = scan.then("filter", config.dedup, exclude.name)
-    match = filter.then("match", files["keywords"], given("match", "ignore_case"))
+    filter = columns.then("filter", config.dedup, exclude.name)
+    match = filter.then(
+        "match", files["keywords"], given("match", "ignore_case"), config.method == "none"
+    )
     aim = given("method", "threshold", "tail_share", "rounds")
     balance = match.then(
         "balance", aim, files["target"], size_sets_threshold(config) and config.size
     )
-    sample = balance.then("sample", given("size", "max_repeats", "sampler", "seed"))
+    weigh = balance.then("weigh", files["balance_on"])
+    amount = [*given("size", "max_repeats", "sampler"), follows_recipe(config)]
+    rake = weigh.then("rake", uses.balanced and amount)
+    sample = rake.then("sample", amount, config.seed)
     write = sample.then("write", given("shard_size", "no_shards"))
-    return Stages(plan, scan, exclude, filter, match, balance, sample, write)
+    return Stages(
+        plan, scan, join, columns, exclude, filter, match, balance, weigh, rake, sample, write
+    )
+
+
+def pool_options(options: PoolOptions, plan: Stage) -> ReadOptions:
+    given = {each.name: getattr(options, each.name) for each in fields(PoolOptions)}
+    given["image_root"] = options.image_root and storage.absolute(options.image_root)
+    return ReadOptions(**given, copies=plan.folder, working_folder=os.getcwd())
 
 
 def read_options(config: CurateConfig, plan: Stage) -> ReadOptions:
-    return ReadOptions(
-        caption=config.caption,
-        image=config.image,
-        image_root=storage.absolute(config.image_root) if config.image_root else None,
-        encoding=config.encoding,
-        separator=config.separator,
-        quotes=config.quotes,
-        header=config.header,
-        where=config.where,
-        clean=config.clean,
-        skip_bad=config.skip_bad,
+    uses, scores = Uses.of(config), SCORE_COLUMNS if config.scores else ()
+    return replace(
+        pool_options(config, plan),
+        where=None if uses.where else config.where,
+        kept=tuple(name for name in uses.fields if name not in scores),
+        # A condition that is applied later may leave fewer values.
+        categories=() if uses.where else tuple(uses.balanced),
         hash_images=config.dedup in ("image", "pair") or bool(config.exclude),
-        copies=plan.folder,
-        working_folder=os.getcwd(),
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from equipoise.core.compiled import one_array, string_buffers
+from equipoise.core.digest import digest_of
 from equipoise.core.errors import InputError, quote
 from equipoise.core.files import storage
 from equipoise.pipeline import layout
@@ -15,9 +16,11 @@ from equipoise.pipeline.balancing.step import Vector
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.formats.fields import where
 from equipoise.pipeline.formats.lists.keywords import read_keywords, read_target
+from equipoise.pipeline.formats.lists.shares import RULES, Target, read_shares
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.formats.sources import zips
 from equipoise.pipeline.formats.sources.discovery import Pool, discover
+from equipoise.pipeline.stages.uses import Uses
 
 _URLS_CHECKED_PER_NODE = 16
 
@@ -29,6 +32,10 @@ class Inputs:
     keywords: pl.Series
     # The user's weight for each keyword.
     target: Vector | None
+    uses: Uses
+    # One for each of `uses.tables`, and by column of `--balance-on`.
+    tables: list[Pool]
+    shares: dict[str, Target]
     fingerprints: dict[str, Any]
 
     @property
@@ -37,7 +44,7 @@ class Inputs:
 
     def some_urls(self) -> list[str]:
         """A spread of the files that tasks will open."""
-        pools = filter(None, (self.pool, self.excluded))
+        pools = filter(None, (self.pool, self.excluded, *self.tables))
         urls = [
             zips.outermost(file)
             for pool in pools
@@ -51,18 +58,37 @@ class Inputs:
 def gather_inputs(config: CurateConfig, out: str, notes: Notes) -> Inputs:
     if config.where:
         where.parse(config.where)
-    lists = [storage.absolute(each) for each in (config.keywords, config.target) if each]
-    pool = discover(config.pool, notes, ignored=[out, *lists], caption=config.caption)
+    uses = Uses.of(config)
+    named = (config.keywords, config.target, *(set(uses.balanced.values()) - RULES.keys()))
+    lists = [storage.absolute(each) for each in named if each]
+    tables = [find_side_table(each, out, notes) for each in uses.tables]
+    joined = [file for table in tables for file in table.sources]
+    pool = discover(
+        config.pool,
+        notes,
+        ignored=[out, *lists, *map(storage.absolute, uses.tables)],
+        caption=config.caption,
+    )
     excluded = (
         discover(config.exclude, notes, ignored=[out], needs_captions=False)
         if config.exclude
         else None
     )
-    sources = {"pool": pool.sources, "exclude": excluded.sources if excluded else []}
+    sources = {
+        "pool": pool.sources,
+        "exclude": excluded.sources if excluded else [],
+        "join": joined,
+    }
     _refuse_overlap(
         config, out, [*lists, *(file.url for files in sources.values() for file in files)]
     )
-    keywords = read_keywords(config.keywords, config.encoding, notes.warnings)
+    keywords = pl.Series("keyword", [], pl.String)
+    if config.keywords:
+        keywords = read_keywords(config.keywords, config.encoding, notes.warnings)
+    shares = {
+        column: read_shares(column, each, config.encoding, notes.warnings)
+        for column, each in uses.balanced.items()
+    }
     target = (
         _target_weights(config.target, keywords, config.encoding, notes) if config.target else None
     )
@@ -70,8 +96,17 @@ def gather_inputs(config: CurateConfig, out: str, notes: Notes) -> Inputs:
         **{name: [asdict(file) for file in files] for name, files in sources.items()},
         "keywords": _digest(*string_buffers(one_array(keywords.to_arrow()))),
         "target": None if target is None else _digest(target),
+        "balance_on": digest_of(list(shares.items())) if shares else None,
     }
-    return Inputs(pool, excluded, keywords, target, fingerprints)
+    return Inputs(pool, excluded, keywords, target, uses, tables, shares, fingerprints)
+
+
+def find_side_table(location: str, out: str, notes: Notes) -> Pool:
+    folder = storage.absolute(location)
+    if storage.exists(folder) or not layout.SCORES.holds(folder):
+        return discover([location], notes, ignored=[out])
+    names = map(layout.scores_file, range(layout.SCORES.open(folder)["files"]))
+    return discover([f"{folder}/{name}" for name in names], notes)
 
 
 def _digest(*arrays: Any) -> str:

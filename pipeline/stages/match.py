@@ -29,37 +29,46 @@ def match_pool(
 ) -> Blocks:
     rule, ignore_case = config.match, config.ignore_case
     blocks = Blocks(stage, scan.bounds, len(keywords))
-    index = KeywordIndex(keywords, rule, ignore_case)
+    index = KeywordIndex(keywords, rule, ignore_case) if len(keywords) else None
     results = stage.commit_each(
         engine,
         "match",
         _match,
         scan.partitions,
-        *(scan, filters, index, blocks),
+        *(scan, filters, index, blocks, config.method != "none"),
         writes=lambda number: [blocks.url(number)],
     )
     counts = np.sum(results, axis=0)
     sample = sample_captions(engine, scan)
-    hints = case_advice(sample, keywords, index) + ([] if config.clean else cleaning_advice(sample))
+    hints = case_advice(sample, keywords, index) if index else []
+    hints += [] if config.clean else cleaning_advice(sample)
     notes.warnings += hints
     if not counts[Reason.NONE]:
         advice = "" if ignore_case else " Matching heeds case unless you pass --ignore-case."
         advice = "".join(f" {hint}" for hint in hints) or advice
         raise InputError(
-            f"No caption matches any of the {len(keywords):,} keywords under --match {rule} "
-            f"({describe_counts(counts)}). Check --keywords and --caption.{advice}"
+            f"No caption matches any of the {len(keywords):,} keywords under --match "
+            f"{config.match} ({describe_counts(counts)}). Check --keywords and --caption.{advice}"
         )
     return blocks
 
 
 def _match(
-    number: int, _: int, scan: Scan, filters: Filters, index: KeywordIndex, blocks: Blocks
+    number: int,
+    _: int,
+    scan: Scan,
+    filters: Filters,
+    index: KeywordIndex | None,
+    blocks: Blocks,
+    needs_match: bool,
 ) -> list[int]:
     pairs = scan.read(number, ["caption", "reason"])
     reasons, captions = filters.reasons(number, pairs["reason"].to_numpy()), pairs["caption"]
-    if reasons.any():
-        captions = pc.if_else(reasons == Reason.NONE, captions, "")
-    block = Block(*match_rows(index, captions), len(index))
-    reasons[(block.lengths == 0) & (reasons == Reason.NONE)] = Reason.NO_MATCH
+    block = Block(np.zeros(len(pairs) + 1, np.int64), np.zeros(0, np.int32), 0)
+    if index is not None:
+        captions = pc.if_else(reasons == Reason.NONE, captions, "") if reasons.any() else captions
+        block = Block(*match_rows(index, captions), len(index))
+    if needs_match:
+        reasons[(block.lengths == 0) & (reasons == Reason.NONE)] = Reason.NO_MATCH
     blocks.write(number, block, reasons)
     return count_reasons(reasons)

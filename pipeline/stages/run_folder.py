@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from equipoise.core.errors import InputError
 from equipoise.core.files import storage
-from equipoise.core.options import flag
+from equipoise.core.options import declarations, flag
 from equipoise.core.output.folder import OutputFolder, Record
 from equipoise.core.output.stage import WORK, Stage
 from equipoise.pipeline import layout
@@ -32,7 +32,7 @@ class RunFolder(OutputFolder):
     """The job's record also counts the outputs that are a run's own."""
 
     def __init__(self, url: str, config: CurateConfig, inputs: Inputs, stages: Stages) -> None:
-        self._stages = stages.names()
+        self._stages, self._last = stages.names(), stages.write
         job = {
             "format_version": layout.RUN.version,
             "options": config.as_json(operational=False),
@@ -46,17 +46,11 @@ class RunFolder(OutputFolder):
     def is_complete(self) -> bool:
         if self._manifest is None or self._manifest["stages"] != self._stages:
             return False
-        names = _output_names(self._manifest["outputs"])
-        # The stored matches are part of a run: `sweep` needs them.
-        matches = Stage(self.url, self._stages["match"])
-        stored = {file.url for file in storage.walk(matches.folder)}
-        if any(
-            matches.part(number, "arrow") not in stored
-            for number in range(self._manifest["outputs"]["samples"])
-        ):
-            return False
-        missing = {*layout.REPORTS, *names["sample"], *names["write"]} - set(self._names())
-        return missing <= (set() if self._manifest["subset"] else {layout.SUBSET})
+        return self._last.is_intact("outputs", self._files_of(self._manifest))
+
+    def finish(self, manifest: Record) -> None:
+        self._last.commit("outputs", lambda: None, writes=self._files_of(manifest))
+        super().finish(manifest)
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -84,6 +78,15 @@ class RunFolder(OutputFolder):
         self.job["outputs"] = after
         self._save()
 
+    def _files_of(self, manifest: Record) -> list[str]:
+        """The stored matches are part of a run: `sweep` needs them."""
+        written = _output_names(manifest["outputs"])
+        names = {*layout.REPORTS, *written["sample"], *written["write"]} - {layout.MANIFEST}
+        names -= set() if manifest["subset"] else {layout.SUBSET}
+        matches, count = Stage(self.url, self._stages["match"]), manifest["outputs"]["samples"]
+        urls = [f"{self.url}/{name}" for name in sorted(names)]
+        return [*urls, *(matches.part(number, "arrow") for number in range(count))]
+
     def _earlier_job(self) -> Record | None:
         self._manifest = self.layout.read_manifest(self.url)
         return super()._earlier_job() or self._manifest
@@ -93,15 +96,22 @@ class RunFolder(OutputFolder):
         return name in layout.REPORTS
 
     def _continues(self, earlier: Record) -> bool:
+        """Work of an earlier version, on the same input and options, is done anew."""
         records = filter(None, (earlier, self._manifest))
-        return earlier.get("refused") or any(each["stages"] == self._stages for each in records)
+        return earlier.get("refused") or any(
+            each["stages"] == self._stages
+            or (each["format_version"] < self.layout.version and not self._changes(each))
+            for each in records
+        )
 
     def _difference(self, earlier: Record) -> str:
-        earlier = self._manifest or earlier
+        return self._changes(self._manifest or earlier) or "work of another version"
+
+    def _changes(self, earlier: Record) -> str:
         inputs, options = self.job["inputs"], self.job["options"]
-        for name in ("pool", "exclude"):
+        for name in ("pool", "exclude", "join"):
             before, now = (
-                {tuple(file.values()) for file in each[name]}
+                {tuple(file.values()) for file in each.get(name, [])}
                 for each in (earlier["inputs"], inputs)
             )
             if before != now:
@@ -109,14 +119,17 @@ class RunFolder(OutputFolder):
         if "images" in inputs and inputs["images"] != earlier["inputs"].get("images"):
             return f"other input ({inputs['images']['changed']} is new, changed or gone)"
         changed = [
-            name for name in ("keywords", "target") if earlier["inputs"][name] != inputs[name]
+            name
+            for name in inputs
+            if (earlier["inputs"].get(name) or None) != (inputs[name] or None)
         ]
+        defaults = {each.name: each.default for each in declarations(CurateConfig)}
         changed += [
             name
             for name in options
-            if name not in inputs and earlier["options"].get(name) != options[name]
+            if name not in inputs and earlier["options"].get(name, defaults[name]) != options[name]
         ]
-        return f"another {', '.join(map(flag, changed))}" if changed else "work of another version"
+        return f"another {', '.join(map(flag, changed))}" if changed else ""
 
     def _take_over(self, earlier: Record | None) -> None:
         if earlier:

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,30 +10,48 @@ import numpy as np
 import pyarrow as pa
 
 from equipoise.core.compiled import Array
-from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow
 from equipoise.core.output.stage import Stage, random_stream
 from equipoise.pipeline.balancing import sampling
-from equipoise.pipeline.balancing.sampling import Quota
+from equipoise.pipeline.balancing.marginals import scales_to_reach
+from equipoise.pipeline.balancing.rounding import round_strata
+from equipoise.pipeline.balancing.sampling import Apportionment, Quota
+from equipoise.pipeline.balancing.step import Vector
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.reasons import Reason, by_label, count_reasons
-from equipoise.pipeline.stages.balance import Balanced, read_weights, size_sets_threshold
+from equipoise.pipeline.stages.balance import read_strata, read_weights
 from equipoise.pipeline.stages.joint import Blocks
+from equipoise.pipeline.stages.weigh import Weighted, split_pool
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """A pair expects `min(cap, scale · weight)` copies, or with a threshold, one if above it."""
+
+    scale: float
+    cap: float = math.inf
+    threshold: float | None = None
+    # The chance of a pair whose weight is the threshold.
+    tie: float = 0.0
+
+    def of(self, w: Vector) -> Vector:
+        if self.threshold is None:
+            return np.minimum(self.scale * w, self.cap)
+        return np.asarray((w > self.threshold) + self.tie * (w == self.threshold))
 
 
 @dataclass(frozen=True)
 class Drawn:
     stage: Stage
-    # By partition, and by keyword.
+    # By partition, by keyword and by stratum.
     copies: Array
     curated_counts: Array
+    stratum_counts: Array
     dropped: dict[str, int]
     # How many pairs have each number of copies above zero.
     repeats: dict[int, int]
-    # A pair expected `min(cap, scale · weight)` copies.
-    scale: float
-    cap: float
+    expectation: Expectation
 
 
 def read_draw(stage: Stage, number: int) -> tuple[Array, Array]:
@@ -42,64 +61,115 @@ def read_draw(stage: Stage, number: int) -> tuple[Array, Array]:
 
 
 def draw_copies(
-    engine: Engine, stage: Stage, blocks: Blocks, balanced: Balanced, config: CurateConfig
+    engine: Engine, stage: Stage, blocks: Blocks, weighted: Weighted, config: CurateConfig
 ) -> Drawn:
-    quotas = _quotas(engine, balanced, config)
+    expectation = _expectation(engine, weighted, config.sampler)
+    rng = random_stream(config.seed, "quotas")
+    if config.sampler == "multinomial":
+        sizes = sampling.draw_multinomial(weighted.masses, weighted.size, rng)
+        quotas: Iterator[Quota | int] = iter(sizes.tolist())
+    else:
+        quotas = _quotas(engine, weighted, expectation, rng)
     results = stage.commit_each(
         engine,
         "sample",
         _draw,
         quotas,
-        *(stage, blocks, balanced.stage, config.sampler, config.seed),
+        *(stage, blocks, weighted.stage, expectation, config.seed),
         writes=lambda number: [stage.part(number, "arrow")],
+        total=blocks.count,
     )
     repeats: Counter[int] = Counter()
     for result in results:
         repeats.update(dict(result["repeats"]))
-    (curated,) = engine.sum("count", _curated_counts, blocks.runs(), stage, blocks)
+    copies = np.array([sum(n * pairs for n, pairs in each["repeats"]) for each in results], int)
+    if copies.sum() != weighted.size:
+        raise ArithmeticError(f"{copies.sum()} copies were drawn instead of {weighted.size}")
+    strata = len(weighted.raking.expected) if weighted.raking else 1
+    counts = engine.sum("count", _counts, blocks.runs(), stage, blocks, weighted.stage, strata)
     return Drawn(
         stage,
-        np.array([quota.copies for quota in quotas]),
-        curated.astype(np.int64),
+        copies,
+        counts[0].astype(np.int64),
+        counts[1].astype(np.int64),
         by_label(np.sum([result["reasons"] for result in results], axis=0)),
         dict(sorted(repeats.items())),
-        quotas[0].scale,
-        quotas[0].cap,
+        expectation,
     )
 
 
-def _quotas(engine: Engine, balanced: Balanced, config: CurateConfig) -> list[Quota]:
-    rng = random_stream(config.seed, "quotas")
-    size = config.size or max(1, round(balanced.solution.natural_size))
-    if config.sampler == "multinomial":
-        return sampling.multinomial_quotas(size, balanced.masses, rng)
-    keeps_once = config.method == "metaclip" and (not config.size or size_sets_threshold(config))
-    cap = 1 if keeps_once else config.max_repeats or math.inf
-    if size > cap * balanced.eligible:
-        raise InputError(
-            f"--max-repeats {cap} allows at most {cap * balanced.eligible:,} samples from "
-            f"{balanced.eligible:,} eligible pairs, not {size:,}. "
-            "Lower --size or raise --max-repeats."
-        )
-    cap = math.inf if cap >= size else cap
+def _expectation(engine: Engine, weighted: Weighted, sampler: str) -> Expectation:
+    size, cap, partitions = weighted.size, weighted.cap, range(len(weighted.masses))
+    if sampler == "multinomial":
+        return Expectation(size)
+    if sampler == "top":
 
-    def split_blocks(scale: float) -> list[tuple[int, float]]:
-        partitions = range(len(balanced.masses))
-        return engine.map("cap", _split_at_cap, partitions, balanced.stage, scale, cap)
+        def count_digits(prefix: int, shift: int) -> Any:
+            return engine.sum("top", _digits, partitions, weighted.stage, prefix, shift)[0]
 
-    return sampling.systematic_quotas(size, cap, balanced.masses, split_blocks, rng)
+        return Expectation(size, 1, *sampling.top_threshold(size, count_digits))
+    if weighted.raking:
+        return Expectation(weighted.raking.scale, cap)
+    goal, mass = np.array([float(size)]), weighted.masses.sum(keepdims=True)
+    split = split_pool(engine, weighted.stage, partitions, cap)
+    return Expectation(float(scales_to_reach(goal, mass, cap, split, goal / mass)[0]), cap)
 
 
-def _split_at_cap(number: int, weights: Stage, scale: float, cap: float) -> tuple[int, float]:
-    return sampling.split_at_cap(read_weights(weights, number), scale, cap)
+def _digits(number: int, weights: Stage, prefix: int, shift: int) -> tuple[Array]:
+    return (sampling.next_digits(read_weights(weights, number), prefix, shift),)
+
+
+def _quotas(
+    engine: Engine, weighted: Weighted, expectation: Expectation, rng: np.random.Generator
+) -> Iterator[Quota]:
+    """One at a time, since a partition can have as many strata as pairs."""
+
+    def by_partition() -> Iterator[tuple[Array, Vector]]:
+        numbers, shared = range(len(weighted.masses)), (weighted.stage, expectation)
+        return engine.stream("quotas", _expected, numbers, *shared, total=len(numbers))
+
+    if not (raking := weighted.raking):
+        if math.isinf(expectation.cap):
+            blocks = [expectation.of(mass) for mass in weighted.masses[:, None]]
+        else:
+            blocks = [amounts.sum(keepdims=True) for _, amounts in by_partition()]
+        whole = Apportionment(np.cumsum(blocks)[-1:], np.array([weighted.size]), rng)
+        return (whole.next_block(np.zeros(1, int), each) for each in blocks)
+    # Added up just as the draw will add them, so that it knows where each stratum ends.
+    expected = np.zeros(len(raking.expected))
+    for strata, amounts in by_partition():
+        expected[strata] += amounts
+    copies = round_strata(expected, raking.strata.marginals, weighted.size, rng)
+    apportionment = Apportionment(expected, copies, rng)
+    return (apportionment.next_block(*each) for each in by_partition())
+
+
+def _expected(number: int, weights: Stage, expectation: Expectation) -> tuple[Array, Vector]:
+    expected = expectation.of(read_weights(weights, number))
+    return sampling.expected_by_stratum(expected, read_strata(weights, number))
 
 
 def _draw(
-    number: int, quota: Quota, stage: Stage, blocks: Blocks, weights: Stage, sampler: str, seed: int
+    number: int,
+    quota: Quota | int,
+    stage: Stage,
+    blocks: Blocks,
+    weights: Stage,
+    expectation: Expectation,
+    seed: int,
 ) -> dict[str, Any]:
-    w, reasons = read_weights(weights, number), blocks.read(number)[1].copy()
-    draw = sampling.draw_systematic if sampler == "systematic" else sampling.draw_multinomial
-    copies = draw(w, quota, random_stream(seed, "draw", number))
+    table, rng = (
+        arrow.read_table(weights.part(number, "arrow")),
+        random_stream(seed, "draw", number),
+    )
+    w = table["weight"].to_numpy()
+    if isinstance(quota, Quota):
+        strata = read_strata(weights, number)
+        copies = sampling.draw_systematic(expectation.of(w), strata, quota, rng)
+    else:
+        copies = sampling.draw_multinomial(w, quota, rng)
+    has_own = "reason" in table.column_names
+    reasons = (table["reason"].to_numpy() if has_own else blocks.read(number)[1]).copy()
     reasons[(reasons == Reason.NONE) & (w == 0)] = Reason.ZERO_WEIGHT
     reasons[(reasons == Reason.NONE) & (copies == 0)] = Reason.NOT_SAMPLED
     arrow.write_table(stage.part(number, "arrow"), pa.table({"copies": copies, "reason": reasons}))
@@ -107,6 +177,10 @@ def _draw(
     return {"reasons": count_reasons(reasons), "repeats": repeats.tolist()}
 
 
-def _curated_counts(numbers: range, stage: Stage, blocks: Blocks) -> tuple[Array]:
+def _counts(
+    numbers: range, stage: Stage, blocks: Blocks, weights: Stage, strata: int
+) -> tuple[Array, Array]:
     copies = np.concatenate([read_draw(stage, number)[0] for number in numbers])
-    return (blocks.read_run(numbers).transposed_times(copies),)
+    stratum_of = np.concatenate([read_strata(weights, number) for number in numbers])
+    by_stratum = np.bincount(stratum_of, copies, strata)
+    return blocks.read_run(numbers).transposed_times(copies), by_stratum

@@ -12,30 +12,23 @@ from equipoise.pipeline.balancing.block import Block
 from equipoise.pipeline.layout import samples_file
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.balance import read_weights
+from equipoise.pipeline.stages.columns import Columns
 from equipoise.pipeline.stages.joint import Blocks
-from equipoise.pipeline.stages.plan import Plan
+from equipoise.pipeline.stages.outcome import Outcome
 from equipoise.pipeline.stages.sample import read_draw
-from equipoise.pipeline.stages.scan import Scan
 
 _DICTIONARY_ENCODED = ("source", "keywords.list.element", "copies", "dropped")
 
 
-def write_samples_table(
-    engine: Engine,
-    drawn: Stage,
-    plan: Plan,
-    scan: Scan,
-    blocks: Blocks,
-    weights: Stage,
-    keywords: pl.Series,
-) -> None:
-    sources = [[piece.file.url for piece in partition] for partition in plan.partitions]
+def write_samples_table(engine: Engine, outcome: Outcome, keywords: pl.Series) -> None:
+    sources = [[piece.file.url for piece in partition] for partition in outcome.plan.partitions]
+    drawn, weights = outcome.drawn.stage, (outcome.balanced.stage, outcome.weighted.stage)
     drawn.commit_each(
         engine,
         "report",
         _write,
         sources,
-        *(scan, blocks, weights, drawn, keywords.to_arrow()),
+        *(outcome.columns, outcome.blocks, weights, drawn, keywords.to_arrow()),
         writes=lambda number: [f"{drawn.out}/{samples_file(number)}"],
     )
 
@@ -43,13 +36,14 @@ def write_samples_table(
 def _write(
     number: int,
     sources: list[str],
-    scan: Scan,
+    columns: Columns,
     blocks: Blocks,
-    weights: Stage,
+    weights: tuple[Stage, Stage],
     drawn: Stage,
     keywords: pa.Array,
 ) -> None:
-    pairs = scan.read(number, ["piece", "key", "caption"])
+    by_keywords, final = weights
+    pairs = columns.scan.read(number, ["piece", "key", "caption"])
     copies, reasons = read_draw(drawn, number)
     names = pa.array([storable(url) for url in sources])
     distinct = names.dictionary_encode()
@@ -61,11 +55,19 @@ def _write(
             "key": pairs["key"],
             "caption": pairs["caption"],
             "keywords": _spelled_out(blocks.read(number)[0], keywords),
-            "weight": read_weights(weights, number),
+            "weight": read_weights(final, number),
             "copies": copies,
             "dropped": pa.DictionaryArray.from_arrays(dropped, [each.label for each in Reason][1:]),
         }
     )
+    if final != by_keywords:
+        table = table.append_column("keyword_weight", [read_weights(by_keywords, number)])
+    if (own := columns.weights(number)) is not None:
+        table = table.append_column("own_weight", own.to_arrow())
+    # In structs, since a user's column may be called `source` or `weight` too.
+    for name, found in (("scores", columns.scores(number)), ("values", columns.values(number))):
+        if found.width:
+            table = table.append_column(name, found.to_struct().to_arrow())
     arrow.write_parquet(f"{drawn.out}/{samples_file(number)}", table, _DICTIONARY_ENCODED)
 
 

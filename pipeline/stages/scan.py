@@ -14,7 +14,7 @@ from equipoise.core.errors import DamagedFileError, InputError, quote
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow, storage
 from equipoise.core.output.stage import Stage
-from equipoise.pipeline.formats.fields import where
+from equipoise.pipeline.formats.fields import kept, where
 from equipoise.pipeline.formats.fields.documents import FOLDER_CAPTION
 from equipoise.pipeline.formats.pairs import read_pairs
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
@@ -41,13 +41,19 @@ class Scan:
 
     stage: Stage
     bounds: Array
+    # A later stage whose reasons replace the scan's own.
+    revised: Stage | None = None
 
     @property
     def partitions(self) -> range:
         return range(len(self.bounds) - 1)
 
     def read(self, partition: int, columns: Sequence[str] | None = None) -> pa.Table:
-        return arrow.read_table(self.stage.part(partition, "arrow"), columns)
+        pairs = arrow.read_table(self.stage.part(partition, "arrow"), columns)
+        if self.revised and "reason" in pairs.column_names:
+            reasons = arrow.read_table(self.revised.part(partition, "arrow"), ["reason"])["reason"]
+            pairs = pairs.set_column(pairs.column_names.index("reason"), "reason", reasons)
+        return pairs
 
 
 def scan_pool(engine: Engine, stage: Stage, plan: Plan, notes: Notes) -> Scan:
@@ -65,7 +71,8 @@ def scan_pool(engine: Engine, stage: Stage, plan: Plan, notes: Notes) -> Scan:
     for partition, result in enumerate(results):
         notes.merge(result["notes"])
         counts[partition] = result["reasons"]
-    _check_pool(counts.sum(axis=0), plan.options, notes)
+    if plan.options.needs_captions:
+        _check_pool(counts.sum(axis=0), plan.options, notes)
     return Scan(stage, offsets_of(counts.sum(axis=1)))
 
 
@@ -83,7 +90,7 @@ def read_partition(
             notes.unreadable(piece.file.url, error)
             continue
         tables.append(pairs.append_column("piece", pa.array(np.full(len(pairs), number, np.int32))))
-    return pa.concat_tables(tables, promote_options="default")
+    return kept.concatenated(tables)
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import os
 from contextlib import ExitStack
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from equipoise.core.compiled import Array, offsets_of, one_array, string_buffers
 from equipoise.core.errors import InputError, JobError, quote
 from equipoise.core.execution.engine import Engine
-from equipoise.core.files import remote, sections, storage
+from equipoise.core.files import sections, storage
 from equipoise.core.files.storage import FileInfo
 from equipoise.core.output.stage import Stage, random_stream
 from equipoise.pipeline.balancing.shuffling import Shuffle, spread_apart
@@ -47,32 +47,30 @@ def write_shards(
     seed: int,
     notes: Notes,
 ) -> None:
-    """Writes those that are not there yet."""
-    present = {file.url for file in storage.walk(f"{stage.out}/shards")}
+    """Writes those that this stage has not finished, or that have lost their size since."""
     urls = [f"{stage.out}/{shard_file(number)}" for number in shuffle.shard_numbers]
-    is_missing = np.array([url not in present for url in urls])
+    is_missing = np.isin(np.arange(len(urls)), stage.pending("write", urls))
+    mapped = stage.inner("shuffle")
     feeding = [
         (number, partition)
         for number, partition in enumerate(plan.partitions)
         if drawn.copies[number] and is_missing[shuffle.reducers_of(number)].any()
     ]
     engine.map(
-        "shuffle", write_map_output, feeding, stage, scan, drawn.stage, shuffle, plan.options, seed
+        "shuffle", write_map_output, feeding, mapped, scan, drawn.stage, shuffle, plan.options, seed
     )
-    # These outlast the stage's own folder, since a resumed job does not see finished shards again.
-    findings = f"{drawn.stage.folder}/{stage.name}"
-    missing = np.flatnonzero(is_missing).tolist()
-    engine.map("write", _write_shard, missing, stage, shuffle, seed, findings)
-    notes.warnings += _warning_of_suspects(findings)
+    suspects = stage.commit_each(
+        engine, "write", _write_shard, urls, mapped, shuffle, seed, writes=lambda at: [urls[at]]
+    )
+    notes.warnings += _warning_of_suspects(list(filter(None, suspects)))
     names = (os.path.basename(shard_file(number)) for number in range(len(urls)))
     storage.write_json(
         f"{stage.out}/{SIZES}", dict(zip(names, shuffle.shard_sizes.tolist(), strict=True))
     )
-    storage.remove_tree(stage.folder)
+    storage.remove_tree(mapped.folder)
 
 
-def _warning_of_suspects(findings: str) -> list[str]:
-    found = remote.concurrently(storage.read_json, [file.url for file in storage.walk(findings)])
+def _warning_of_suspects(found: list[Any]) -> list[str]:
     if not found:
         return []
     name, problem = min(each["first"] for each in found)
@@ -83,8 +81,8 @@ def _warning_of_suspects(findings: str) -> list[str]:
     ]
 
 
-def _write_shard(reducer: int, stage: Stage, shuffle: Shuffle, seed: int, findings: str) -> None:
-    url = f"{stage.out}/{shard_file(shuffle.shard_numbers[reducer])}"
+def _write_shard(reducer: int, url: str, stage: Stage, shuffle: Shuffle, seed: int) -> Any:
+    """Returns how many of its images look broken, if any do, and the first of them."""
     with storage.scratch_file() as scratch, storage.atomic_writer(url) as out:
         collected = [
             _collect(stage, shuffle, partition, reducer, scratch)
@@ -99,10 +97,8 @@ def _write_shard(reducer: int, stage: Stage, shuffle: Shuffle, seed: int, findin
         suspects = []
         for start in range(0, len(copies), run):
             suspects += _move(copies.slice(start, run), scratch, out)
-        if suspects:
-            summary = {"count": len(suspects), "first": min(suspects)}
-            storage.write_json(f"{findings}/{reducer:08d}.json", summary)
         writer.write_end(out)
+    return {"count": len(suspects), "first": list(min(suspects))} if suspects else None
 
 
 def _collect(

@@ -6,6 +6,8 @@ def test_the_demo_ends_well_above_chance(tmp_path, cli):
     summary = cli("demo", "--out", tmp_path, "--json").json
     assert summary["synthetic"]
     assert summary["eval"]["metrics"]["acc1"] > 20 * summary["eval"]["chance"]
+    arms = summary["eval"]["study"]
+    assert arms["scores"] > max(arms["whole pool"], arms["random"])
 
 
 def test_without_torch_the_demo_curates_and_names_the_extra(tmp_path):

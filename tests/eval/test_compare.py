@@ -47,6 +47,7 @@ def test_a_study_finds_a_real_gain_and_resumes(tmp_path, monkeypatch, cli, embed
     command = ["compare", tmp_path / "study.toml", "--out", "out", "--workers", 1]
     gains = pl.DataFrame(cli(*command, "--json").json["differences"])
 
+    assert len(gains.filter(against="whole pool", metric="mean_over_tasks")) == 8
     gains = gains.filter(against="random", metric="mean_per_class_recall")
     assert len(gains) == 4
     assert gains["difference"].min() > 0.2
@@ -54,10 +55,14 @@ def test_a_study_finds_a_real_gain_and_resumes(tmp_path, monkeypatch, cli, embed
         copies = read_tensors(str(path))["copies"]
         assert (copies[:400].sum(), copies[400:].tolist()) == (4, [1] * 20)
     results = pl.read_parquet("out/results.parquet")
-    assert results.select("curation", "k", "seed", "pairs_seen").n_unique() == 16
+    assert results.select("curation", "k", "seed", "pairs_seen").n_unique() == 24
+    whole = results.filter(curation="whole pool", k=1, seed=0, pairs_seen=320, offsets=False)
+    found = dict(whole.filter(size=420).select("metric", "value").rows())
+    recall = (found["image_retrieval_recall@5"] + found["text_retrieval_recall@5"]) / 2
+    assert found["mean_over_tasks"] == pytest.approx((found["acc1"] + recall) / 2)
     assert "rare_image_retrieval_recall@5" in results["metric"]
     page = Path("out/report.html").read_text()
-    assert ("<script>" in page, "<b>" in page, page.count("data:image/png")) == (False, False, 2)
+    assert ("<script>" in page, "<b>" in page, page.count("data:image/png")) == (False, False, 3)
 
     lost, *kept = (
         path

@@ -91,9 +91,15 @@ def test_the_same_command_on_a_finished_run_touches_nothing(clean, finished):
     assert stamps(finished) == before
 
 
-def test_a_lost_shard_is_written_again_and_no_other(clean, finished):
-    (finished / "shards/00000002.tar").unlink()
+@pytest.mark.parametrize("was_finished", [True, False])
+@pytest.mark.parametrize("left", [None, 0, 10_240])
+def test_a_lost_or_cut_shard_is_written_again_and_no_other(clean, finished, left, was_finished):
+    shard = finished / "shards/00000002.tar"
+    shard.unlink() if left is None else os.truncate(shard, left)
+    if not was_finished:
+        (finished / "run.json").unlink()
     before = {name: stamp for name, stamp in stamps(finished).items() if name.endswith(".tar")}
+    before.pop("shards/00000002.tar", None)
     again(clean, finished)
     assert digests(finished) == digests(clean.path)
     assert before.items() < stamps(finished).items()
@@ -124,9 +130,18 @@ def test_other_options_are_refused_or_redo_only_the_stages_they_affect(
         name[5:].split("-")[0]
         for name in fresh
         if name.count("/") == 2 and name.startswith("work/")
-    } == redone
+    } == {*redone, "write"}
     assert len(os.listdir(finished / "work")) == len(os.listdir(f"{clean.path}/work"))
     assert digests(finished) == digests(again(clean, tmp_path / "fresh", **change).path)
+
+
+def test_a_crash_that_empties_all_but_the_jobs_record_is_made_good(clean, finished):
+    (finished / "run.json").unlink()
+    for name in stamps(finished).keys() - {"work/job.json"}:
+        if not name.endswith(".json") or name.startswith("shards/"):
+            os.truncate(finished / name, 0)
+    again(clean, finished)
+    assert digests(finished) == digests(clean.path)
 
 
 def test_overwrite_removes_only_what_a_run_wrote(clean, finished):

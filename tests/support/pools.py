@@ -93,6 +93,11 @@ def curate_in(folder, pool, keywords=WORDS, **options):
     return curate(CurateConfig(pool=pool, keywords=keywords, **{"out": f"{folder}/run", **options}))
 
 
+def curate_plainly(folder, pool, **options):
+    """Curate into `folder/run` with no keywords."""
+    return curate(CurateConfig(pool=pool, **{"out": f"{folder}/run", "method": "none", **options}))
+
+
 def column(run, name):
     return run.samples().select(name).collect().to_series().to_list()
 

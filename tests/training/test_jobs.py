@@ -24,7 +24,7 @@ from equipoise.core.files.arrow import read_parquet
 from equipoise.pipeline import InputError, JobError
 from equipoise.training import EmbedConfig, TrainConfig, embed, load_model, open_features, train
 from equipoise.training.embedding.encoding import encode_images, encode_texts
-from equipoise.training.encoders.loading import load_encoder
+from equipoise.training.encoders.loading import load_encoder, reload_encoder
 from equipoise.training.fitting import workers
 from equipoise.training.fitting.batches import Pairs, Selection
 from equipoise.training.fitting.loop import Loop
@@ -41,6 +41,8 @@ from support.pairs import (
     write_features,
     write_shard,
 )
+from support.pools import column, curate_plainly
+from support.vectors import topics, write_vectors
 
 
 @pytest.fixture(scope="module")
@@ -177,6 +179,51 @@ class TestOnACluster:
         os.truncate(shard, 6000)
         with pytest.raises(InputError, match=r"0\.tar.*Repair it"):
             embed(EmbedConfig(shards=shard, out=tmp_path / "b", **BUILTIN))
+
+    def test_a_table_of_image_paths_embeds_as_its_shard_does(self, tmp_path):
+        for number in range(5):
+            (tmp_path / f"{number}.png").write_bytes(picture(number))
+        rows = "".join(f"{number}.png;{caption(number)}\n" for number in range(5))
+        (tmp_path / "pairs.csv").write_text(f"file;words\n{rows}")
+        options = {**BUILTIN, "cache": tmp_path / "cache", "workers": 1}
+        shard = write_shard(tmp_path / "0.tar", discs(range(5)))
+        table = EmbedConfig(
+            shards=tmp_path / "pairs.csv", caption="words", out=tmp_path / "a", **options
+        )
+        assert (
+            embed(table).digest
+            == embed(EmbedConfig(shards=shard, out=tmp_path / "b", **options)).digest
+        )
+
+    def test_a_run_without_images_gives_its_copies_of_the_pools_vectors(self, tmp_path, caplog):
+        table, images, texts = topics(300, (128, 256))
+        images = images / np.linalg.norm(images.astype(np.float32), axis=1, keepdims=True)
+        pool = write_vectors(tmp_path / "pool", table, images, texts)
+        run = curate_plainly(tmp_path, pool, weight="topic", size=200)
+        rows = np.repeat(np.arange(300), column(run, "copies"))
+        assert len(set(rows)) < len(rows)
+
+        features = embed(EmbedConfig(shards=run.path, out=tmp_path / "features", **BUILTIN))
+        np.testing.assert_array_equal(
+            np.hstack(features.vectors(0)), np.hstack([images, texts])[rows]
+        )
+        assert features.pairs(0)["key"].to_list() == table["uid"][rows].to_list()
+        assert "does not give the pool's text vectors" in caplog.text
+        # The pool's image vectors have length 1, so `eval` must give the heads such vectors too.
+        encoder = reload_encoder(features.image_encoder, "image")
+        assert np.linalg.norm(encode_images(encoder, [picture(0)], "cpu").vectors) == pytest.approx(
+            1
+        )
+        assert features.text_encoder.spec == "builtin:words"
+
+        narrow = write_vectors(tmp_path / "narrow", *topics(50, (128, 16)))
+        with pytest.raises(
+            InputError, match="text vectors are 16 wide, and builtin:words gives 256"
+        ):
+            train(TrainConfig(source=narrow, out=tmp_path / "model", **BUILTIN))
+        (pool / "001.parquet").touch()
+        with pytest.raises(InputError, match="has changed since"):
+            embed(EmbedConfig(shards=run.path, out=tmp_path / "other", **BUILTIN))
 
     def test_two_workers_train_as_one_does_even_if_one_is_killed(self, tmp_path):
         # Plain SGD, so that a gradient of the wrong size shows; one part and an odd batch.

@@ -7,9 +7,8 @@ from numpy.typing import NDArray
 
 from equipoise.core.errors import InputError
 from equipoise.core.execution.workers import Workers, reuse_freed_memory
-from equipoise.core.files.arrow import read_parquet
-from equipoise.core.files.storage import FileInfo
-from equipoise.pipeline.pools import read_spans
+from equipoise.core.files.arrow import read_table
+from equipoise.pipeline.pools.part import Part
 from equipoise.training.embedding.cache import VectorCache, digests_of
 from equipoise.training.embedding.encoding import encode_images, encode_texts
 from equipoise.training.encoders.encoder import Encoder, Identity, Tower
@@ -18,10 +17,10 @@ from equipoise.training.encoders.loading import reload_encoder
 
 @dataclass(frozen=True)
 class Chunk:
-    """Rows of one shard's listing, whose images or captions become one segment of the cache."""
+    """Rows of one listing, whose images or captions become one segment of the cache."""
 
     tower: Tower
-    shard: FileInfo
+    part: Part
     listing: str
     rows: NDArray[np.intp]
 
@@ -34,20 +33,20 @@ class Embedder:
 
     def run(self, chunk: Chunk) -> dict[bytes, str]:
         """Add a chunk to the cache; return why each image that does not decode fails, by digest."""
-        identity, table = self.identities[chunk.tower], read_parquet(chunk.listing)[chunk.rows]
+        identity, table = self.identities[chunk.tower], read_table(chunk.listing).take(chunk.rows)
         if chunk.tower not in self._loaded:
             self._loaded[chunk.tower] = reload_encoder(identity, chunk.tower)
         encoder, cache = self._loaded[chunk.tower], VectorCache(self.cache, identity.fingerprint)
         if chunk.tower == "text":
-            texts = table["caption"].to_list()
+            texts = table["caption"].to_pylist()
             vectors = encode_texts(encoder, texts, self.workers.device)
             cache.add(digests_of(text.encode() for text in texts), vectors)
             return {}
-        images = list(read_spans(chunk.shard, table.select("offset", "size").rows()))
+        images = list(chunk.part.images(table))
         digests = digests_of(images)
-        if digests.tolist() != table["image"].to_list():
+        if digests.tolist() != table["image"].to_pylist():
             raise InputError(
-                f"{chunk.shard.url} changed while it was read. Run again with --overwrite."
+                f"{table['source'][0]} changed while it was read. Run again with --overwrite."
             )
         encoded = encode_images(
             encoder, images, self.workers.device, max(1, int(self.workers.cpus))

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from equipoise.core.errors import JobError
-from equipoise.core.execution.session import is_embedded
+from equipoise.core.execution.session import is_connected, is_embedded
 from equipoise.core.files import storage
 
 Digests = NDArray[np.bytes_]
@@ -40,7 +40,8 @@ def cache_folder(named: str | None, out: str) -> str:
     """The nodes of a cluster share no home folder, but they all reach the output."""
     if named:
         return storage.absolute(named)
-    return user_cache() if is_embedded() or "EQUIPOISE_CACHE" in os.environ else f"{out}/cache"
+    is_local = is_embedded() or not is_connected()
+    return user_cache() if is_local or "EQUIPOISE_CACHE" in os.environ else f"{out}/cache"
 
 
 @dataclass(frozen=True)

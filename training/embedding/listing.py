@@ -1,39 +1,32 @@
-"""The first stage: list each shard's pairs, with the digests of their images and captions."""
+"""The first stage: list each part's pairs, with the digests of their images and captions."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 from numpy.typing import NDArray
 
-from equipoise.core.files import storage
-from equipoise.core.files.arrow import read_parquet, write_parquet
-from equipoise.core.files.storage import FileInfo
-from equipoise.pipeline.pools import list_samples, read_spans
-from equipoise.training.embedding.cache import DIGEST, Digests, digests_of
+from equipoise.core.files import arrow, storage
+from equipoise.pipeline.pools.part import Part
+from equipoise.training.embedding.cache import DIGEST, Digests, Vectors, digests_of
 
-_COLUMNS = {
-    "key": pl.String,
-    "caption": pl.String,
-    "image": pl.Binary,
-    "offset": pl.Int64,
-    "size": pl.Int64,
-    "problem": pl.String,
-}
+BAD_VECTOR = "a vector is missing, zero or not finite"
+_UNIT_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
 class Listing:
-    """What the driver knows of a shard. The table at `url` has the rest, a row for each pair."""
+    """What the driver knows of a part. The table at `url` has the rest, a row for each pair."""
 
-    shard: FileInfo
+    part: Part
     url: str
-    # By tower: of each row's image, and of its text.
+    # By tower: of each row's image and text, or of the vectors that the pool has for them.
     digests: dict[str, Digests]
     # Why a row gives no pair.
     problems: dict[int, str]
+    # The towers in which some of the pool's own vectors are not of length 1.
+    unnormalised: frozenset[str]
 
     def __len__(self) -> int:
         return len(self.digests["image"])
@@ -47,37 +40,58 @@ class Listing:
                 self.problems[row] = f"image does not decode: {reasons[digest]}"
 
 
-def list_pairs(job: tuple[FileInfo, str], caption_field: str | None) -> Listing:
-    """A Ray task. A table that an interrupted job has left is used as it is."""
-    shard, url = job
+def list_pairs(job: tuple[Part, str]) -> Listing:
+    """A task. A table that an interrupted job has left is used as it is."""
+    part, url = job
     if not storage.exists(url):
-        rows = list(_rows(shard, caption_field))
-        write_parquet(url, pl.DataFrame(rows, schema=_COLUMNS, orient="row"))
-    table = read_parquet(url)
-    images = np.array(table["image"].to_list(), DIGEST)
-    texts = digests_of(caption.encode() for caption in table["caption"])
-    problems = {row: problem for row, problem in enumerate(table["problem"]) if problem}
-    return Listing(shard, url, {"image": images, "text": texts}, problems)
+        arrow.write_table(url, _with_digests(part))
+    table = arrow.read_table(url)
+    digests = {tower: np.array(table[tower].to_pylist(), DIGEST) for tower in ("image", "text")}
+    problems = {row: each for row, each in enumerate(table["problem"].to_pylist()) if each}
+    lengths = {tower: table[f"{tower}_length"].to_numpy() for tower in digests}
+    odd = (tower for tower in digests if (np.abs(lengths[tower] - 1) > _UNIT_TOLERANCE).any())
+    return Listing(part, url, digests, problems, frozenset(odd))
+
+
+def lengths_of(vectors: Vectors) -> Vectors:
+    """NaN for a vector that has no direction."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+    return np.where((lengths > 0) & np.isfinite(lengths), lengths, np.float32("nan"))
+
+
+def _with_digests(part: Part) -> pa.Table:
+    pairs = part.pairs()
+    problems = np.array(
+        [each and each.replace("_", " ") for each in pairs["problem"].to_pylist()], object
+    )
+    rows = np.flatnonzero(pairs["problem"].is_null())
+    digests, lengths = np.zeros((2, len(pairs)), DIGEST), np.ones((2, len(pairs)), np.float32)
+    usable, done = pairs.take(rows), 0
+    if not part.towers:
+        digests[0, rows] = digests_of(part.images(usable))
+        digests[1, rows] = digests_of(each.encode() for each in usable["caption"].to_pylist())
+    for batch in part.vectors(usable) if part.towers else ():
+        own, done = rows[done : done + len(batch[0])], done + len(batch[0])
+        for side, vectors in enumerate(batch):
+            digests[side, own] = digests_of(vector.tobytes() for vector in vectors)
+            lengths[side, own] = lengths_of(vectors)
+    is_bad = np.isnan(lengths).any(axis=0)
+    problems[is_bad], lengths[:, is_bad] = BAD_VECTOR, 1
+    pairs = pairs.drop_columns("problem").append_column("problem", pa.array(problems, pa.string()))
+    for number, tower in enumerate(("image", "text")):
+        pairs = pairs.append_column(tower, pa.array(digests[number].tolist(), pa.binary()))
+        pairs = pairs.append_column(f"{tower}_length", pa.array(lengths[number]))
+    return pairs
 
 
 def write_skipped(url: str, listings: list[Listing]) -> pl.DataFrame:
     rows = []
     for listing in (each for each in listings if each.problems):
-        keys = read_parquet(listing.url, ["key"])["key"]
-        rows += [
-            (listing.shard.url, keys[row], why) for row, why in sorted(listing.problems.items())
-        ]
+        pairs = pl.DataFrame(arrow.read_table(listing.url, ["source", "key"])).select(
+            "source", "key"
+        )
+        rows += [(*pairs.row(row), why) for row, why in sorted(listing.problems.items())]
     table = pl.DataFrame(rows, dict.fromkeys(("source", "key", "reason"), pl.String), orient="row")
-    write_parquet(url, table)
+    arrow.write_parquet(url, table)
     return table
-
-
-def _rows(shard: FileInfo, caption_field: str | None) -> Iterator[tuple[Any, ...]]:
-    samples = list_samples(shard, caption_field)
-    spans = [sample.image for sample in samples if not sample.problem]
-    digests = iter(digests_of(read_spans(shard, spans)))
-    for sample in samples:
-        image = (b"", 0, 0) if sample.problem else (bytes(next(digests)), *sample.image)
-        for caption in sample.captions:
-            blank = None if caption and caption.strip() else "empty caption"
-            yield sample.key, caption or "", *image, sample.problem or blank

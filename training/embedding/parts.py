@@ -1,41 +1,29 @@
-"""The last stage: copy each pair's vectors from the cache into the features folder."""
-
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+"""The last stage: copy each pair's vectors into the features folder."""
 
 import numpy as np
 import polars as pl
 import safetensors.numpy
 from numpy.typing import NDArray
 
-from equipoise.core.files import storage
-from equipoise.core.files.arrow import read_parquet, write_parquet
-from equipoise.training.embedding.cache import Digests, Places
+from equipoise.core.files import arrow, storage
+from equipoise.training.embedding.located import Located
 
-MAX_PART_PAIRS = 16_384
-
-
-class Part(NamedTuple):
-    stem: str
-    shard: str
-    listing: str
-    rows: NDArray[np.intp]
-    image_ids: NDArray[np.int64]
-    places: Mapping[Any, Places]
+_MAX_PART_PAIRS = 16_384
 
 
-def write_part(part: Part) -> None:
-    """A Ray task. The table is written last, and marks the part as whole."""
-    stem, shard, listing, rows, image_ids, places = part
-    if storage.exists(f"{stem}.parquet"):
+def cut_into_parts(pairs: int) -> list[NDArray[np.intp]]:
+    return np.array_split(np.arange(pairs), -(-pairs // _MAX_PART_PAIRS)) if pairs else []
+
+
+def write_parts(job: tuple[Located, list[str]]) -> None:
+    """A task. A part's table is written last, and marks it as whole."""
+    located, stems = job
+    if storage.exists(f"{stems[-1]}.parquet"):
         return
-    vectors = {tower: stored.read() for tower, stored in places.items()}
-    storage.write_bytes(f"{stem}.safetensors", safetensors.numpy.save(vectors))
-    table = read_parquet(listing, ["key", "caption"])[rows]
-    pairs = table.select(pl.lit(shard).alias("source"), pl.all(), pl.Series("image_id", image_ids))
-    write_parquet(f"{stem}.parquet", pairs)
-
-
-def image_ids(digests: Digests) -> NDArray[np.int64]:
-    """63 bits of each digest: evenly spread over the non-negative integers."""
-    return np.array(digests.view(">u8")[::2] >> 1, np.int64)
+    table = pl.DataFrame(arrow.read_table(located.listing).select(["source", "key", "caption"]))
+    groups = cut_into_parts(len(located.rows))
+    for stem, group, (images, texts) in zip(stems, groups, located.vectors(groups), strict=True):
+        content = safetensors.numpy.save({"image": images, "text": texts})
+        storage.write_bytes(f"{stem}.safetensors", content)
+        pairs = table[located.rows[group]].with_columns(image_id=located.image_ids[group])
+        arrow.write_parquet(f"{stem}.parquet", pairs)

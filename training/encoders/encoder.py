@@ -17,6 +17,8 @@ from equipoise.training.encoders import pictures
 
 Tower = Literal["image", "text"]
 TOWERS: tuple[Tower, ...] = ("image", "text")
+# Starts the stored name of an encoder whose vectors are scaled to length 1.
+UNIT = "unit:"
 
 # Tokenizers that differ in case, accents, punctuation or special tokens cut this differently.
 TOKENIZER_PROBE = "A Café's 2 dogs, (running) & 小狗!"
@@ -69,6 +71,19 @@ class Encoder:
         for each in self.formerly() if self.formerly else [self]:
             each.network.eval().requires_grad_(False)
             yield replace(each, corrects_pictures=False, is_former=True)
+
+
+class _UnitLength(nn.Module):
+    def forward(self, features: Tensor) -> Tensor:
+        return nn.functional.normalize(features)
+
+
+def normalised(encoder: Encoder) -> Encoder:
+    network, settings = (
+        nn.Sequential(encoder.network, _UnitLength()),
+        encoder.settings | {"unit": 1},
+    )
+    return replace(encoder, spec=UNIT + encoder.spec, network=network, settings=settings)
 
 
 def _bytes_of(tensor: Tensor) -> memoryview:

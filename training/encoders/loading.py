@@ -4,7 +4,7 @@ from dataclasses import replace
 from importlib import import_module
 
 from equipoise.core.errors import InputError, quote
-from equipoise.training.encoders.encoder import Encoder, Identity, Tower
+from equipoise.training.encoders.encoder import UNIT, Encoder, Identity, Tower, normalised
 
 # Each library takes seconds to import, so only the family that is asked for is loaded.
 _TOWERS = {
@@ -46,7 +46,10 @@ def _load(spec: str, tower: Tower) -> Encoder:
 
 def reload_encoder(identity: Identity, tower: Tower, moved_to: str | None = None) -> Encoder:
     """The very encoder that made some features, possibly from another place."""
-    encoder = load_encoder(moved_to or identity.spec, tower, identity.fingerprint)
+    encoder = load_encoder(
+        moved_to or identity.spec.removeprefix(UNIT), tower, identity.fingerprint
+    )
+    encoder = normalised(encoder) if identity.spec.startswith(UNIT) else encoder
     if encoder.identity.fingerprint != identity.fingerprint:
         raise InputError(
             f"{encoder.spec}: its weights or preprocessing differ from those that made the "

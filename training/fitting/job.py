@@ -10,6 +10,7 @@ from equipoise.core.execution.start import start_ray
 from equipoise.core.execution.workers import Workers
 from equipoise.core.files import storage
 from equipoise.core.progress import log
+from equipoise.pipeline.pools.opening import changed_image
 from equipoise.training.config import TrainConfig
 from equipoise.training.devices import plan_workers
 from equipoise.training.features import FEATURES
@@ -29,7 +30,10 @@ def train(config: TrainConfig) -> SavedModel:
     out, source, recipe = storage.absolute(config.out), Source(config), config.recipe()
     kept = {"holdout": config.holdout, "checkpoints": config.checkpoints}
     with MODEL.claim(
-        out, {**source.identity, **asdict(recipe), **kept}, config.overwrite
+        out,
+        {**source.identity, **asdict(recipe), **kept},
+        config.overwrite,
+        changed_image(f"{out}/features"),
     ) as folder:
         if not folder.is_finished:
             with start_ray(config.address) as engine:

@@ -1,13 +1,13 @@
 """What `train` learns from: features, or shards that it embeds into the model's folder."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from equipoise.core.errors import InputError
 from equipoise.core.files import storage
 from equipoise.training.config import EmbedConfig, ShardOptions, TrainConfig
 from equipoise.training.embedding.job import Embedding
-from equipoise.training.encoders.encoder import TOWERS
+from equipoise.training.encoders.encoder import TOWERS, normalised
 from equipoise.training.encoders.loading import load_encoder
 from equipoise.training.features import FEATURES, Features, open_features
 
@@ -35,8 +35,10 @@ def _given_features(config: TrainConfig) -> Features:
     features = open_features(config.source[0])
     for tower in TOWERS:
         named, used = (getattr(each, f"{tower}_encoder") for each in (config, features))
-        wanted = used.fingerprint
-        if named and load_encoder(named, tower, wanted).identity.fingerprint != wanted:
+        encoder = load_encoder(named, tower, used.fingerprint) if named else None
+        if encoder and used not in (
+            replace(each.identity, spec=used.spec) for each in (encoder, normalised(encoder))
+        ):
             raise InputError(
                 f"{features.url} was made with {used.spec}, not {named}. "
                 f"Leave out --{tower}-encoder, or train from the shards."
@@ -47,8 +49,8 @@ def _given_features(config: TrainConfig) -> Features:
 def _embed_config(config: TrainConfig) -> EmbedConfig:
     if not (config.image_encoder and config.text_encoder):
         raise InputError(
-            f"{config.source[0]} holds no features. To embed a run or shards first, give "
-            "--image-encoder and --text-encoder."
+            f"{config.source[0]} holds no features. For a run or a pool, give "
+            "--image-encoder and --text-encoder: those to embed it with, or that made its vectors."
         )
     shared = {each.name: getattr(config, each.name) for each in fields(ShardOptions)}
     # The model's folder has been claimed for these shards by the time that this is used.

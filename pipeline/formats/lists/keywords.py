@@ -36,10 +36,14 @@ def read_keywords(location: str, code_page: str | None, warnings: list[str]) -> 
     return keywords.alias("keyword")
 
 
-def read_target(location: str, code_page: str | None, warnings: list[str]) -> dict[str, float]:
+def read_target(
+    location: str, code_page: str | None, warnings: list[str], column: str | None = None
+) -> dict[str, float]:
+    """Weights by keyword, or by the values of `column`, of which a blank one stands for null."""
+    names, noun = (("value", column), "value") if column else (KEYWORD_NAMES, "keyword")
     table = read_list(location, code_page, warnings, is_target=True)
     is_pair = len(table.columns) == 2
-    keyword_column = pick_column(table, KEYWORD_NAMES, 0 if is_pair else None)
+    keyword_column = pick_column(table, names, 0 if is_pair else None)
     other = (
         [each is keyword_column for each in table.columns.values()].index(False)
         if is_pair
@@ -56,15 +60,15 @@ def read_target(location: str, code_page: str | None, warnings: list[str]) -> di
         if not keyword and not cell:
             continue
         weight = amounts[row]
-        if not keyword or weight is None:
+        if not (keyword or column) or weight is None:
             raise InputError(
-                f"{table.place(row)}: {quote(keyword)} with {quote(cell)} is not a keyword with a "
+                f"{table.place(row)}: {quote(keyword)} with {quote(cell)} is not a {noun} with a "
                 "weight. Write weights as plain numbers of 0 or more, such as 1234.5."
             )
         if weights.setdefault(keyword, weight) != weight:
             raise InputError(f"{table.place(row)}: {quote(keyword)} already has another weight.")
     if not any(weights.values()):
-        raise InputError(f"{location}: no keyword has a weight above 0.")
+        raise InputError(f"{location}: no {noun} has a weight above 0.")
     return weights
 
 

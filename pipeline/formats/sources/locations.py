@@ -17,7 +17,7 @@ from equipoise.pipeline.formats.sources import zips
 from equipoise.pipeline.formats.sources.names import HIDDEN, TABLE_LOG, TEMPORARY
 
 MAX_BRACE_NAMES = 1_000_000
-_RUN_FILES = (f"/{layout.MANIFEST}", f"/{layout.JOB}")
+_RUN_FILES = (f"/{layout.MANIFEST}", f"/{layout.JOB}", f"/{layout.SCORES.job}")
 _RUN_SHARD = re.compile(r"/shards/\d+\.tar$")
 _RUN_OUTPUT = re.compile(r"/(shards/\d{8}\.tar|report/(samples/)?\w+\.parquet|work/\w+-\w{16}/.*)$")
 

@@ -47,7 +47,8 @@ def choose_columns(rows: Rows, options: ReadOptions, notes: Notes) -> Columns:
 
     caption = _caption_column(rows, options) if options.needs_captions else None
     found = candidates(rows, options, caption)
-    image, root = choose_image(rows, found, options, notes) or (None, "")
+    chosen = choose_image(rows, found, options, notes) if options.needs_images else None
+    image, root = chosen or (None, "")
     first = next(iter(found), None)
     is_path = first and first.paths is not None and (first is image or not first.bare)
     path = first.name if first and is_path and first.name in rows.names else None

@@ -66,6 +66,10 @@ class Rows(ABC):
     def may_hold_images(self, name: str) -> bool:
         return True
 
+    def batches(self, name: str, size: int) -> Iterator[Column]:
+        """A wide column in runs of about `size` rows, where that saves memory."""
+        yield self.column(name)
+
     def may_hold_text(self, name: str) -> bool:
         return True
 

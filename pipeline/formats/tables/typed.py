@@ -53,6 +53,9 @@ class TypedRows(Rows):
         )
         return one_array(pa.chunked_array([batch[name] for _, batch in batches], self._type(name)))
 
+    def batches(self, name: str, size: int) -> Iterator[pa.Array]:
+        return (batch[name] for _, batch in self._batches([name], size))
+
     def may_hold_text(self, name: str) -> bool:
         return values.is_text(self._type(name))
 

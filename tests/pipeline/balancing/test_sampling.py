@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from equipoise.pipeline.balancing import sampling
+from equipoise.pipeline.balancing.marginals import scales_to_reach
 from equipoise.pipeline.balancing.shuffling import Shuffle, spread_apart
 
 
@@ -17,13 +18,41 @@ def plain_expected(w, size, cap):
 
 
 def draw(blocks, size, cap, rng):
-    def split(scale):
-        return [sampling.split_at_cap(w, scale, cap) for w in blocks]
+    def split(scales):
+        return np.sum([sampling.split_at_cap(w, one(w), scales, cap) for w in blocks], axis=0)
 
-    quotas = sampling.systematic_quotas(size, cap, np.array([w.sum() for w in blocks]), split, rng)
-    return np.concatenate(
-        [sampling.draw_systematic(*each, rng) for each in zip(blocks, quotas, strict=True)]
-    )
+    def one(w):
+        return np.zeros(len(w), int)
+
+    goal = np.array([float(size)])
+    scale = scales_to_reach(goal, np.array([sum(map(np.sum, blocks))]), cap, split, goal)
+    expected = [np.minimum(scale * w, cap) for w in blocks]
+    return draw_strata(expected, list(map(one, blocks)), np.array([size]), rng)
+
+
+def draw_strata(expected, strata, copies, rng):
+    shares = [sampling.expected_by_stratum(*each) for each in zip(expected, strata, strict=True)]
+    totals = np.zeros(len(copies))
+    for present, amounts in shares:
+        totals[present] += amounts
+    apportionment = sampling.Apportionment(totals, copies, rng)
+    quotas = [apportionment.next_block(*each) for each in shares]
+    blocks = zip(expected, strata, quotas, strict=True)
+    return np.concatenate([sampling.draw_systematic(*each, rng) for each in blocks])
+
+
+def test_each_stratum_gets_its_copies_across_blocks_without_bias():
+    rng = np.random.default_rng(3)
+    expected, strata = 2 * rng.random(30) * (rng.random(30) < 0.8), rng.integers(5, size=30)
+    totals, draws = np.bincount(strata, expected), []
+    for _ in range(1500):
+        copies = (totals + rng.random(5)).astype(int)
+        draws.append(
+            draw_strata(np.split(expected, [4, 4, 20]), np.split(strata, [4, 4, 20]), copies, rng)
+        )
+        assert np.bincount(strata, draws[-1]).tolist() == copies.tolist()
+    assert np.abs(draws - expected).max() < 1
+    assert np.mean(draws, axis=0) == pytest.approx(expected, abs=0.05)
 
 
 def test_systematic_gives_each_pair_its_floor_or_ceiling_and_the_exact_total():

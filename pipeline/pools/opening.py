@@ -1,0 +1,161 @@
+"""From what a user names to the parts that tasks read."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, fields
+from itertools import groupby
+
+from equipoise.core.digest import digest_of
+from equipoise.core.errors import InputError
+from equipoise.core.execution.engine import Engine
+from equipoise.core.files import remote, storage
+from equipoise.core.output.stage import WORK, Stage
+from equipoise.core.progress import log
+from equipoise.pipeline import layout
+from equipoise.pipeline.config import PoolOptions
+from equipoise.pipeline.formats.piece import Piece, ReadOptions
+from equipoise.pipeline.formats.sources.discovery import discover
+from equipoise.pipeline.formats.sources.names import TAR
+from equipoise.pipeline.formats.tables.sightings import is_sighting as is_sighting
+from equipoise.pipeline.formats.tables.sightings import what_changed
+from equipoise.pipeline.formats.tables.table import TablePiece
+from equipoise.pipeline.formats.vectors.finding import Tower, find_towers, side_files
+from equipoise.pipeline.pools.part import Part
+from equipoise.pipeline.pools.shards import CountingNotes
+from equipoise.pipeline.run import Run, open_run
+from equipoise.pipeline.stages.fingerprints import pool_options
+from equipoise.pipeline.stages.plan import plan_pool
+
+
+class OpenPool:
+    """A pool's files. A run stands for its shards or, with none, for its pool's selected pairs."""
+
+    def __init__(self, locations: Sequence[str], options: PoolOptions, out: str) -> None:
+        self.run = _run_without_shards(locations)
+        if self.run:
+            locations = [file["url"] for file in self.run.manifest["inputs"]["pool"]]
+            own = {each.name for each in fields(PoolOptions)} & self.run.options.keys()
+            options = PoolOptions(**{name: self.run.options[name] for name in own})
+        self._options, self._notes = options, CountingNotes(options.skip_bad)
+        self._pool = discover(locations, self._notes, ignored=[out], caption=options.caption)
+        listed = [asdict(file) for file in self._pool.sources]
+        if self.run and listed != self.run.manifest["inputs"]["pool"]:
+            raise InputError(f"The pool of {self.run.path} has changed since. Curate it again.")
+        tables = (file.url for file in self._pool.files if not TAR.search(file.url))
+        beside = remote.concurrently(
+            storage.stat, [url for each in tables for url in side_files(each)]
+        )
+        self.files = [*self._pool.sources, *filter(None, beside)]
+        given = [each for each in changed_options(options).items() if each[0] != "caption"]
+        drawn = [self.run.manifest["stages"]["sample"]] if self.run else []
+        # Of all that decides the pairs, but for `--caption`.
+        self.digest = digest_of([*map(asdict, self.files), *given, *drawn])
+
+    @property
+    def size(self) -> int:
+        return sum(file.size for file in self.files)
+
+    @property
+    def ends(self) -> list[str]:
+        """The first and the last file, to see whether a node can read the pool."""
+        return [file.url for file in self._pool.files[:1] + self._pool.files[-1:]]
+
+    def parts(
+        self,
+        engine: Engine,
+        stage: Stage,
+        vectors: str | None,
+        *,
+        can_encode: bool,
+        small: bool = False,
+    ) -> list[Part]:
+        """They give images if there are any and they can be encoded, unless `vectors` are named.
+
+        A `small` part is one piece, such as a shard, where that is possible.
+        """
+        options = pool_options(self._options, stage)
+        plan = plan_pool(engine, stage, self._pool, options, self._notes)
+        if not plan.partitions:
+            raise InputError("The pool holds no samples.")
+        towers: dict[str, tuple[Tower, ...]] = {}
+        if vectors or not (can_encode and plan.has_images):
+            pieces = [piece for partition in plan.partitions for piece in partition]
+            towers = _towers(engine, pieces, options, vectors, plan.has_images)
+        for warning in dict.fromkeys(
+            self._notes.warnings + [each[0] for each in self._notes.losses.values()]
+        ):
+            log.warning("%s", warning)
+        groups = plan.partitions
+        if self.run and len(groups) != len(self.run.manifest["partitions"]):
+            raise InputError(f"{self.run.path} no longer fits its pool. Curate it again.")
+        if small and not self.run:
+            groups = [[piece] for partition in groups for piece in partition]
+        return [
+            Part(
+                pieces,
+                options,
+                {piece.file.url: towers[piece.file.url] for piece in pieces} if towers else {},
+                f"{self.run.path}/{layout.samples_file(number)}" if self.run else None,
+            )
+            for number, pieces in enumerate(groups)
+        ]
+
+
+def changed_image(out: str) -> str | None:
+    """An image file that a table names, and that is no longer as the work in `out` saw it."""
+    seen = (file.url for file in storage.walk(f"{out}/{WORK}") if is_sighting(file.url))
+    return next(filter(None, map(what_changed, seen)), None)
+
+
+def _run_without_shards(locations: Sequence[str]) -> Run | None:
+    folder = storage.absolute(locations[0])
+    if storage.exists(folder) or not layout.RUN.holds(folder) or (run := open_run(folder)).shards:
+        return None
+    if len(locations) > 1:
+        raise InputError(f"{folder} is a run without shards, which cannot go with other input.")
+    return run
+
+
+def changed_options(options: PoolOptions) -> dict[str, object]:
+    values = {each.name: getattr(options, each.name) for each in fields(PoolOptions)}
+    return {
+        each.name: values[each.name]
+        for each in fields(PoolOptions)
+        if values[each.name] != each.default
+    }
+
+
+def _towers(
+    engine: Engine, pieces: list[Piece], options: ReadOptions, named: str | None, has_images: bool
+) -> dict[str, tuple[Tower, ...]]:
+    files = {url: list(own) for url, own in groupby(pieces, lambda piece: piece.file.url)}
+    ends = [(own[0], own[-1]) for own in files.values()]
+    towers = dict(zip(files, engine.map("vectors", _find, ends, options, named), strict=True))
+    if not any(towers.values()):
+        advice = " Give --image-encoder and --text-encoder." * (has_images and not named)
+        raise InputError(
+            f"{next(iter(files))} has no vectors{'' if has_images else ' and no images'}: no .npz "
+            f"of its name, no img_emb and text_emb folders, and no columns of lists.{advice}"
+        )
+    usual = next(filter(towers.get, towers))
+    for url, own in towers.items():
+        if not own:
+            raise InputError(
+                f"{side_files(url)[0]}: no such file, so {url} has no vectors, though {usual} has."
+            )
+        if _describe(own) != _describe(towers[usual]):
+            raise InputError(
+                f"{url} has the vectors {_describe(own)}, "
+                f"and {usual} has {_describe(towers[usual])}."
+            )
+    log.info("using the pool's vectors %s", _describe(towers[usual]))
+    return towers
+
+
+def _find(ends: tuple[Piece, Piece], options: ReadOptions, named: str | None) -> tuple[Tower, ...]:
+    first, last = ends
+    is_table = isinstance(first, TablePiece) and isinstance(last, TablePiece)
+    return find_towers(first, last, options, named) if is_table else ()  # type: ignore[arg-type]
+
+
+def _describe(towers: tuple[Tower, ...]) -> str:
+    return " and ".join(f"{each.name} ({each.width:,} wide)" for each in towers)

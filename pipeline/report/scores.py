@@ -1,0 +1,96 @@
+"""The scores that a job used: their distributions before and after, and the pairs at each end."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from equipoise.core.compiled import Array
+from equipoise.core.execution.engine import Engine
+from equipoise.core.output.stage import Stage
+from equipoise.pipeline.report.examples import shortened
+from equipoise.pipeline.stages.columns import Columns
+from equipoise.pipeline.stages.outcome import Outcome
+from equipoise.pipeline.stages.sample import read_draw
+
+_BINS = 40
+_SCORES_CHARTED = 12
+_PAIRS_AT_EACH_END = 10
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Pairs read and samples written, by bin. The outer bins take all that lies beyond them."""
+
+    name: str
+    edges: Array
+    pool: Array
+    output: Array
+    pool_mean: float
+    output_mean: float | None
+
+
+def score_distributions(engine: Engine, outcome: Outcome) -> list[Distribution]:
+    columns = outcome.columns
+    edges = {
+        name: np.linspace(low, high, _BINS + 1) if high > low else np.array([low - 0.5, low + 0.5])
+        for name, low, high in columns.score_ranges[:_SCORES_CHARTED]
+    }
+    if not edges:
+        return []
+    shared = columns, outcome.drawn.stage, edges
+    sums = engine.sum("scores", _histograms, columns.scan.partitions, *shared)
+    return [
+        Distribution(name, edges[name], pool[1:], output[1:], _mean(pool) or 0, _mean(output))
+        for name, (pool, output) in zip(edges, sums, strict=True)
+    ]
+
+
+def _mean(histogram: Array) -> float | None:
+    return float(histogram[0] / count) if (count := histogram[1:].sum()) else None
+
+
+def _histograms(
+    number: int, columns: Columns, drawn: Stage, edges: dict[str, Array]
+) -> tuple[Array, ...]:
+    """By score, for the pool and for the output: the sum of the scores, then each bin's count."""
+    scores, copies, found = columns.scores(number), read_draw(drawn, number)[0], []
+    for name, own in edges.items():
+        values = scores[name].to_numpy()
+        values, counts = values[np.isfinite(values)], copies[np.isfinite(values)]
+        bins = np.searchsorted(own[1:-1], values, "right")
+        rows = [
+            [(each * values).sum(), *np.bincount(bins, each, len(own) - 1)]
+            for each in (np.ones(len(values)), counts)
+        ]
+        found.append(np.array(rows))
+    return tuple(found)
+
+
+def extreme_pairs(engine: Engine, outcome: Outcome) -> dict[str, list[dict[str, Any]]]:
+    """The pairs with the highest `--weight`, and those with the lowest."""
+    columns, partitions = outcome.columns, outcome.columns.scan.partitions
+    ends = None
+    for found in engine.stream(
+        "extremes", _extremes, partitions, columns, outcome.drawn.stage, total=len(partitions)
+    ):
+        ends = _ends(found if ends is None else pl.concat([ends, found]))
+    rows = [] if ends is None else ends.to_dicts()
+    rows = [{**row, "caption": shortened(row["caption"])} for row in rows]
+    half = (len(rows) + 1) // 2
+    return {"highest": rows[:half], "lowest": rows[half:][::-1]}
+
+
+def _extremes(number: int, columns: Columns, drawn: Stage) -> pl.DataFrame:
+    pairs = pl.DataFrame(columns.scan.read(number, ["key", "caption"])).with_columns(
+        weight=columns.weights(number), copies=read_draw(drawn, number)[0]
+    )
+    scores = columns.scores(number)
+    pairs = pairs.with_columns(scores=scores.to_struct() if scores.width else None)
+    return _ends(pairs.filter(pl.col("weight").is_not_null()).select(sorted(pairs.columns)))
+
+
+def _ends(pairs: pl.DataFrame) -> pl.DataFrame:
+    order = np.argsort(-pairs["weight"].to_numpy(), kind="stable")
+    return pairs[np.delete(order, slice(_PAIRS_AT_EACH_END, -_PAIRS_AT_EACH_END))]

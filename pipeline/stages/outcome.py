@@ -1,0 +1,22 @@
+"""What the stages of a job have found, for its reports."""
+
+from dataclasses import dataclass
+
+from equipoise.pipeline.stages.balance import Balanced
+from equipoise.pipeline.stages.columns import Columns
+from equipoise.pipeline.stages.join import Join
+from equipoise.pipeline.stages.joint import Blocks
+from equipoise.pipeline.stages.plan import Plan
+from equipoise.pipeline.stages.sample import Drawn
+from equipoise.pipeline.stages.weigh import Weighted
+
+
+@dataclass(frozen=True)
+class Outcome:
+    plan: Plan
+    joins: list[Join]
+    columns: Columns
+    blocks: Blocks
+    balanced: Balanced
+    weighted: Weighted
+    drawn: Drawn

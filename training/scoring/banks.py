@@ -1,0 +1,112 @@
+"""Scores against a bank of other pairs. A pair that is in a bank is never compared with itself."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import logsumexp
+
+from equipoise.training.embedding.cache import Vectors
+from equipoise.training.scoring.blocks import Batch, Numbers
+
+# A block of similarities that stays in the processor's cache.
+_BLOCK = 256
+# Below this, exponentials in float32 turn subnormal, which is slow.
+_LEAST_EXPONENT = -80.0
+_NEIGHBOUR_TEMPERATURE, _NEAREST_COSINE = 0.1, 0.9
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """`x ↦ log Σ_b exp(scale · min(⟨x, vectors[b]⟩, ceiling) − potentials[b])`."""
+
+    # In order.
+    rows: Numbers
+    vectors: Vectors
+    potentials: Vectors
+    scale: float
+    ceiling: float | None = None
+
+    def log_sums(self, rows: Numbers, queries: Vectors) -> Vectors:
+        places = np.searchsorted(self.rows, rows).clip(max=len(self.rows) - 1)
+        is_in_bank = (self.rows[places] == rows) & (len(self.rows) > 1)
+        scaled, sums = np.float32(self.scale) * self.vectors.T, np.empty(len(rows), np.float32)
+        least = self.potentials.min()
+        factors = np.exp(np.maximum(least - self.potentials, _LEAST_EXPONENT / 2))
+        for block in (slice(start, start + _BLOCK) for start in range(0, len(rows), _BLOCK)):
+            logits = queries[block] @ scaled
+            if self.ceiling:
+                np.minimum(logits, self.scale * self.ceiling, out=logits)
+            logits[is_in_bank[block], places[block][is_in_bank[block]]] = -np.inf
+            largest = logits.max(axis=1, keepdims=True)
+            np.maximum(np.subtract(logits, largest, out=logits), _LEAST_EXPONENT / 2, out=logits)
+            sums[block] = np.log(np.exp(logits, out=logits) @ factors) + largest[:, 0] - least
+        return sums
+
+
+@dataclass(frozen=True)
+class AlignmentBank:
+    """The paper's balancing, carried from a bank's logits over to any other pair."""
+
+    for_images: Kernel
+    for_texts: Kernel
+    steps: int
+
+    @classmethod
+    def fit(cls, bank: Batch, scale: float, steps: int) -> "AlignmentBank":
+        """Normalise the rows and columns of `exp(scale · ⟨image, text⟩)` in turn."""
+        u, v = np.zeros((2, len(bank)), np.float32)
+
+        def kernels() -> tuple[Kernel, Kernel]:
+            return Kernel(bank.rows, bank.texts, v, scale), Kernel(bank.rows, bank.images, u, scale)
+
+        # In place, since the matrix is large.
+        matrix = (scale * bank.images @ bank.texts.T).astype(np.float64)
+        # Like any other pair, one of the bank is balanced against the rest.
+        np.fill_diagonal(matrix, -np.inf)
+        matrix -= (shift := matrix.max())
+        np.exp(np.maximum(matrix, -600, out=matrix), out=matrix)
+        columns = np.ones(len(bank))
+        for _ in range(steps // 2):
+            rows = 1 / (matrix @ columns)
+            columns = 1 / (rows @ matrix)
+            u, v = (shift - np.log(rows)).astype(np.float32), -np.log(columns).astype(np.float32)
+        return cls(*kernels(), steps)
+
+    def alignments(self, pairs: Batch, cosines: Vectors) -> Vectors:
+        """The log of how many times likelier than chance the caption is for the image."""
+        logits = np.float32(self.for_images.scale) * cosines
+        u = self.for_images.log_sums(pairs.rows, pairs.images)
+        v = self.for_texts.log_sums(pairs.rows, pairs.texts)
+        odds = [logits - u, logits - v] if self.steps == 1 else [logits - u - v]
+        # As in a batch, the pair is one of the candidates, which bounds its score by their number.
+        chances = [-np.logaddexp(0, -each) for each in odds]
+        return np.asarray(np.mean(chances, axis=0) + np.log(len(self.for_images.rows)), np.float32)
+
+
+def density_bank(rows: Numbers, points: Vectors) -> Kernel:
+    """Near copies count no more than close neighbours, or a few of them would decide all."""
+    potentials = np.zeros(len(rows), np.float32)
+    return Kernel(rows, points, potentials, 1 / _NEIGHBOUR_TEMPERATURE, _NEAREST_COSINE)
+
+
+def likeliest_scale(bank: Batch, scales: NDArray[np.float64]) -> float:
+    """The one at which the bank's images and texts best pick each other out."""
+    cosines = bank.images @ bank.texts.T
+
+    def loss(scale: float) -> float:
+        logits = np.float32(scale) * cosines
+        return float((logsumexp(logits, 0) + logsumexp(logits, 1) - 2 * logits.diagonal()).mean())
+
+    return float(min(scales, key=loss))
+
+
+def agreement(groups: list[Batch]) -> float:
+    """How often an image is nearer its own caption than another of its group. Chance is a half."""
+    wins = contests = 0.0
+    for group in groups:
+        images, texts = (each - each.mean(axis=0) for each in (group.images, group.texts))
+        cosines = images @ texts.T
+        wins += np.sign(cosines.diagonal()[:, None] - cosines).sum()
+        contests += len(group) * (len(group) - 1)
+    return float(1 + wins / contests) / 2

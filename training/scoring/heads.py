@@ -1,0 +1,74 @@
+"""Linear heads that bring image and text vectors into one space, in closed form."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from equipoise.training.embedding.cache import Vectors
+from equipoise.training.scoring.blocks import FOLDS, Batch
+
+DIMENSIONS = 128
+# In units of the mean variance. Chosen on the development tasks of docs/studies.md.
+_IMAGE_RIDGE, _TEXT_RIDGE = 1.0, 0.3
+_TINY = 1e-12
+
+
+@dataclass(frozen=True)
+class Head:
+    """`x ↦ (x − centre) · matrix`, at length 1."""
+
+    centre: Vectors
+    matrix: Vectors
+
+    def __call__(self, vectors: Vectors) -> Vectors:
+        return unit(vectors @ self.matrix - self.centre @ self.matrix)
+
+
+def unit(vectors: Vectors) -> Vectors:
+    lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+    return np.asarray(vectors / np.maximum(lengths, _TINY)[:, None])
+
+
+def principal_head(vectors: Vectors) -> Head:
+    """Onto the leading principal components."""
+    centre = vectors.mean(axis=0)
+    _, axes = np.linalg.eigh((vectors - centre).T @ (vectors - centre))
+    return Head(centre, np.ascontiguousarray(axes[:, -DIMENSIONS:]))
+
+
+def canonical_heads(pairs: Batch, weights: NDArray[np.float64]) -> list[tuple[Head, Head]]:
+    """For each fold, ridge CCA on the weighted pairs of the others.
+
+    Each direction is scaled by its correlation. Centres and whitening know nothing of which text
+    goes with which image, so the folds can share them.
+    """
+    shares = (weights / weights.sum()).astype(np.float32)
+    centres = shares @ pairs.images, shares @ pairs.texts
+    of_images, of_texts, crossed = np.zeros(()), np.zeros(()), []
+    for fold in range(FOLDS):
+        own = np.flatnonzero(pairs.folds == fold)
+        roots = np.sqrt(shares[own, None])
+        images, texts = (
+            (pairs.images[own] - centres[0]) * roots,
+            (pairs.texts[own] - centres[1]) * roots,
+        )
+        of_images, of_texts = of_images + images.T @ images, of_texts + texts.T @ texts
+        crossed.append(images.T @ texts)
+    left, right = _whitening(of_images, _IMAGE_RIDGE), _whitening(of_texts, _TEXT_RIDGE)
+    heads, total = [], np.sum(crossed, axis=0)
+    for own in crossed:
+        u, correlations, v = np.linalg.svd(left.T @ (total - own) @ right, full_matrices=False)
+        image, text = (
+            np.ascontiguousarray((each * correlations)[:, :DIMENSIONS], np.float32)
+            for each in (left @ u, right @ v.T)
+        )
+        heads.append((Head(centres[0], image), Head(centres[1], text)))
+    return heads
+
+
+def _whitening(covariance: NDArray[np.float64], ridge: float) -> Vectors:
+    variances, axes = np.linalg.eigh(covariance)
+    return np.asarray(
+        axes / np.sqrt(np.abs(variances) + ridge * variances.mean() + _TINY), np.float32
+    )
