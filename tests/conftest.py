@@ -1,5 +1,6 @@
 import os
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -53,6 +54,15 @@ def embedded_ray():
 
     with ray_session(cpus=2):
         yield
+
+
+@pytest.fixture
+def embedding_inline(monkeypatch):
+    """`embed` without the seconds that Ray takes to start."""
+    from equipoise.core.execution.engine import InlineEngine
+
+    inline = nullcontext(InlineEngine())
+    monkeypatch.setattr("equipoise.training.embedding.job.start_ray", lambda _: inline)
 
 
 @pytest.fixture(scope="session")

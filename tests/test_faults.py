@@ -6,17 +6,17 @@ For a longer run, set EQUIPOISE_FAULT_SEEDS to the number of schedules.
 
 import json
 import os
-from contextlib import nullcontext
 from pathlib import Path
 
+import numpy as np
+import polars as pl
 import pytest
 
-from equipoise.core.execution.engine import InlineEngine
-from equipoise.core.files import remote, storage
+from equipoise.core.files import arrow, remote, storage
 from equipoise.core.output import lock
 from support import hostile
 from support.pairs import BUILTIN_FLAGS, COLOURS, discs, write_benchmark, write_shard
-from support.pools import digests, write
+from support.pools import digests, uid, write
 
 SEEDS = range(int(os.environ.get("EQUIPOISE_FAULT_SEEDS", 1)))
 MODEL = Path(__file__).parent / "fixtures" / "model-v1"
@@ -27,7 +27,7 @@ FAULTS = [
     hostile.ignoring_ranges,
 ]
 # These hold times, or the place of the output.
-RECORDS = ("work/", "run.json", "report.html", "job.json", "_")
+RECORDS = ("work/", "run.json", "report.html", "job.json", "_job.json", "_scores.json")
 
 
 @pytest.fixture(params=SEEDS)
@@ -82,11 +82,23 @@ def test_curate(disturbed, pool, tmp_path):
     assert_same(*disturbed("curate", *pool, "--keywords", keywords, *options))
 
 
-def test_embed(disturbed, pool, bucket, monkeypatch):
-    inline = nullcontext(InlineEngine())
-    monkeypatch.setattr("equipoise.training.embedding.job.start_ray", lambda _: inline)
-    calm, other = disturbed("embed", *pool, *BUILTIN_FLAGS, cached=f"{bucket}/cache")
-    assert_same(calm, other)
+def test_score(disturbed, web, bucket, tmp_path):
+    """Half of the tables and their vectors are on the web."""
+    rng = np.random.default_rng(0)
+    for number, root in enumerate([tmp_path, tmp_path, bucket, bucket]):
+        uids = [uid(row) for row in range(50 * number, 50 * number + 50)]
+        arrow.write_parquet(
+            f"{root}/pool/{number}.parquet", pl.DataFrame({"uid": uids, "text": uids})
+        )
+        images = rng.normal(size=(50, 16)).astype(np.float32)
+        with storage.atomic_writer(f"{root}/pool/{number}.npz") as file:
+            np.savez(file, l14_img=images, l14_txt=images + rng.random((50, 16), np.float32))
+    assert_same(*disturbed("score", f"{web.url}/pool", f"{bucket}/pool", "--engine", "inline"))
+
+
+@pytest.mark.usefixtures("embedding_inline")
+def test_embed(disturbed, pool, bucket):
+    assert_same(*disturbed("embed", *pool, *BUILTIN_FLAGS, cached=f"{bucket}/cache"))
 
 
 def test_eval(disturbed, web, tmp_path):

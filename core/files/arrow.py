@@ -29,7 +29,10 @@ def write_table(url: str, table: pa.Table, *, compress: bool = False) -> None:
 def read_table(url: str, columns: Sequence[str] | None = None) -> pa.Table:
     """The table, or those of `columns` that it has."""
     source = _source(url)
-    reader = pa.ipc.open_file(source)
+    try:
+        reader = pa.ipc.open_file(source)
+    except pa.ArrowInvalid as error:
+        raise unreadable(url, error) from error
     if columns is not None:
         wanted = [at for at, name in enumerate(reader.schema.names) if name in columns]
         options = pa.ipc.IpcReadOptions(included_fields=wanted, use_threads=False)

@@ -20,6 +20,7 @@ from equipoise.eval.study.config import RANDOM, WHOLE_POOL, CompareConfig, Study
 from equipoise.eval.study.runs import Arm, Exam, run
 from equipoise.eval.study.subsets import Subsets
 from equipoise.training.config import EmbedConfig, WorkerOptions
+from equipoise.training.devices import plan_workers
 from equipoise.training.embedding.cache import cache_folder
 from equipoise.training.embedding.job import embed
 from equipoise.training.encoders.loading import reload_encoder
@@ -40,7 +41,7 @@ class Runner:
         tasks: list[tuple[Dataset, Task]],
     ) -> None:
         self.engine, self.study, self.grid, self.out = engine, study, study.grid, out
-        self.workers = engine.plan_workers(config.device, config.workers)
+        self.workers = plan_workers(engine, config.device, config.workers)
         self.config = replace(config, cache=cache_folder(config.cache, out))
         self.features = {name: self._embed(name) for name in self.grid.text_encoders}
         self.subsets = Subsets(study, next(iter(self.features.values())), out, inputs)

@@ -31,3 +31,11 @@ def test_a_damaged_segment_counts_as_absent(tmp_path, damage):
     assert not cache.contents().holds(digests).any()
     with pytest.raises(JobError, match="lost vectors"):
         cache.contents().locate(digests)
+
+
+def test_a_segment_whose_keys_were_cut_gives_no_vectors_of_twice_the_width(tmp_path):
+    cache, digests = VectorCache(str(tmp_path), "encoder"), digests_of([b"a", b"b"])
+    cache.add(digests, np.ones((2, 3), np.float32))
+    (keys,) = tmp_path.rglob("*.keys")
+    keys.write_bytes(digests[:1].tobytes())
+    assert not cache.contents().holds(digests).any()

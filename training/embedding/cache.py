@@ -101,22 +101,24 @@ class VectorCache:
 
     def add(self, digests: Digests, vectors: Vectors) -> None:
         if len(digests):
-            stem = f"{self.folder}/{hashlib.sha256(digests.tobytes()).hexdigest()[:32]}"
+            stem = self._stem(digests.tobytes())
             storage.write_bytes(f"{stem}.vectors", vectors.astype("<f4").tobytes())
             storage.write_bytes(f"{stem}.keys", digests.tobytes())
 
     def contents(self) -> Contents:
         sizes = {file.url: file.size for file in storage.walk(self.folder)}
+        urls = [url for url in sizes if url.endswith(".keys")]
+        with ThreadPoolExecutor(_READERS) as readers:
+            stored = dict(zip(urls, readers.map(storage.read_bytes, urls), strict=True))
         # A cache may be pruned by hand at any time; half a segment is no segment.
         widths = {
-            stem: sizes[f"{stem}.vectors"] / 4 / (size / DIGEST.itemsize)
-            for url, size in sizes.items()
-            if (stem := url.removesuffix(".keys")) != url and size and f"{stem}.vectors" in sizes
+            stem: sizes.get(f"{stem}.vectors", 0) / 4 / (len(keys) / DIGEST.itemsize)
+            for url, keys in stored.items()
+            if keys and url == f"{(stem := self._stem(keys))}.keys"
         }
         width = int(max(widths.values(), default=0))
         stems = [stem for stem in widths if widths[stem] == width > 0]
-        with ThreadPoolExecutor(_READERS) as readers:
-            keys = list(readers.map(storage.read_bytes, (f"{stem}.keys" for stem in stems)))
+        keys = [stored[f"{stem}.keys"] for stem in stems]
         digests = np.frombuffer(b"".join(keys), DIGEST)
         counts = np.array([len(each) // DIGEST.itemsize for each in keys], np.intp)
         order = np.argsort(digests, kind="stable")
@@ -124,3 +126,6 @@ class VectorCache:
         row = (order - (np.cumsum(counts) - counts)[segment]).astype(np.int32)
         segments = [f"{stem}.vectors" for stem in stems]
         return Contents(digests[order], Places(segments, segment, row, width))
+
+    def _stem(self, keys: bytes) -> str:
+        return f"{self.folder}/{hashlib.sha256(keys).hexdigest()[:32]}"

@@ -11,6 +11,7 @@ from equipoise.core.execution.engine import Engine
 from equipoise.core.progress import log, progress
 from equipoise.pipeline.pools.part import Part
 from equipoise.training.config import ShardOptions
+from equipoise.training.devices import plan_workers
 from equipoise.training.embedding.actors import Chunk, Embedder
 from equipoise.training.embedding.cache import VectorCache
 from equipoise.training.embedding.listing import Listing, list_pairs, write_skipped
@@ -70,7 +71,7 @@ class Filling:
         broken: dict[bytes, str] = {}
         if not chunks:
             return
-        workers = self.engine.plan_workers(self.config.device, self.config.workers)
+        workers = plan_workers(self.engine, self.config.device, self.config.workers)
         root = self._caches["image"].root
         self.engine.check_reach([], root)
         total = sum(len(chunk.rows) for chunk in chunks)

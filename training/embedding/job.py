@@ -9,6 +9,7 @@ from equipoise.core.digest import digest_of
 from equipoise.core.execution.engine import Engine
 from equipoise.core.execution.start import start_ray
 from equipoise.core.files import storage
+from equipoise.core.output.folder import Record
 from equipoise.core.output.stage import Stage
 from equipoise.core.progress import log
 from equipoise.pipeline.pools.opening import OpenPool, changed_image, is_sighting
@@ -25,15 +26,20 @@ from equipoise.training.features import FEATURES, Features, open_features, part_
 
 def embed(config: EmbedConfig) -> Features:
     """Encode the pairs of a pool, or take the vectors that it has. Run again, it resumes."""
-    return Embedding(config).run()
+    earlier = None if config.overwrite else FEATURES.read_job(storage.absolute(config.out))
+    return Embedding(config, earlier).run()
 
 
 class Embedding:
-    def __init__(self, config: EmbedConfig) -> None:
+    def __init__(self, config: EmbedConfig, earlier: Record | None) -> None:
+        """An `earlier` job of the first release is carried on with its encoders as they were."""
         self.config, self.out = config, storage.absolute(config.out)
         self.pool = OpenPool(config.shards, config, self.out)
         specs = config.image_encoder, config.text_encoder
-        self.encoders = {t: load_encoder(spec, t) for t, spec in zip(TOWERS, specs, strict=True)}
+        self.encoders = {
+            tower: load_encoder(spec, tower, (earlier or {}).get(f"{tower}_encoder"))
+            for tower, spec in zip(TOWERS, specs, strict=True)
+        }
         self.identities = {tower: each.identity for tower, each in self.encoders.items()}
         self.identity: dict[str, Any] = {
             "shards": self.pool.digest,
@@ -70,7 +76,7 @@ class Embedding:
         jobs = zip(
             filling.locate(filled), (list(islice(stems, len(each))) for each in groups), strict=True
         )
-        list(engine.stream("writing features", write_parts, jobs, total=len(filled)))
+        list(engine.stream("writing features", write_parts, jobs, plan, total=len(filled)))
         skipped = write_skipped(url := f"{self.out}/skipped.parquet", listings)
         if len(skipped):
             log.warning("%s pairs were skipped; %s names them.", f"{len(skipped):,}", url)

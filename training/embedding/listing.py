@@ -43,7 +43,7 @@ class Listing:
 def list_pairs(job: tuple[Part, str]) -> Listing:
     """A task. A table that an interrupted job has left is used as it is."""
     part, url = job
-    if not storage.exists(url):
+    if not ((left := storage.stat(url)) and left.size):
         arrow.write_table(url, _with_digests(part))
     table = arrow.read_table(url)
     digests = {tower: np.array(table[tower].to_pylist(), DIGEST) for tower in ("image", "text")}

@@ -1,11 +1,14 @@
 """The last stage: copy each pair's vectors into the features folder."""
 
+import os
+
 import numpy as np
 import polars as pl
 import safetensors.numpy
 from numpy.typing import NDArray
 
 from equipoise.core.files import arrow, storage
+from equipoise.core.output.stage import Stage
 from equipoise.training.embedding.located import Located
 
 _MAX_PART_PAIRS = 16_384
@@ -15,11 +18,14 @@ def cut_into_parts(pairs: int) -> list[NDArray[np.intp]]:
     return np.array_split(np.arange(pairs), -(-pairs // _MAX_PART_PAIRS)) if pairs else []
 
 
-def write_parts(job: tuple[Located, list[str]]) -> None:
-    """A task. A part's table is written last, and marks it as whole."""
+def write_parts(job: tuple[Located, list[str]], stage: Stage) -> None:
+    """A task."""
     located, stems = job
-    if storage.exists(f"{stems[-1]}.parquet"):
-        return
+    files = [f"{stem}.{kind}" for stem in stems for kind in ("safetensors", "parquet")]
+    stage.commit(f"parts-{os.path.basename(stems[0])}", lambda: _write(located, stems), files)
+
+
+def _write(located: Located, stems: list[str]) -> None:
     table = pl.DataFrame(arrow.read_table(located.listing).select(["source", "key", "caption"]))
     groups = cut_into_parts(len(located.rows))
     for stem, group, (images, texts) in zip(stems, groups, located.vectors(groups), strict=True):

@@ -10,6 +10,7 @@ from equipoise.training.embedding.job import Embedding
 from equipoise.training.encoders.encoder import TOWERS, normalised
 from equipoise.training.encoders.loading import load_encoder
 from equipoise.training.features import FEATURES, Features, open_features
+from equipoise.training.model import MODEL
 
 
 class Source:
@@ -22,7 +23,8 @@ class Source:
             self._source = _given_features(config)
             self.identity = {"features": self._source.digest}
         else:
-            self._source = Embedding(_embed_config(config))
+            earlier = None if config.overwrite else MODEL.read_job(storage.absolute(config.out))
+            self._source = Embedding(_embed_config(config), earlier)
             self.identity = self._source.identity
 
     def features(self) -> Features:

@@ -147,7 +147,9 @@ def _describe(scorer: Scorer) -> dict[str, Any]:
 
 def _is_whole(out: str) -> bool:
     names = map(layout.scores_file, range(layout.SCORES.open(out)["files"]))
-    return {f"{out}/{name}" for name in names} <= {file.url for file in storage.walk(out)}
+    return {f"{out}/{name}" for name in names} <= {
+        file.url for file in storage.walk(out) if file.size
+    }
 
 
 def _identities(config: ScoreConfig) -> dict[Any, Any]:
