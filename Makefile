@@ -52,11 +52,12 @@ bench: $(READY)
 	ln -s ../../$* $@
 
 # Real data: see docs/training.md and docs/studies.md.
-.PHONY: encoders flickr8k studies
+.PHONY: encoders flickr8k web studies
 EQUIPOISE_SHARED ?= ../shared
-studies: export EQUIPOISE_SHARED := $(EQUIPOISE_SHARED)
-flickr8k studies: export EQUIPOISE_CACHE ?= build/cache
+web studies: export EQUIPOISE_SHARED := $(EQUIPOISE_SHARED)
+flickr8k web studies: export EQUIPOISE_CACHE ?= build/cache
 DATA = $(EQUIPOISE_SHARED)/data
+ENCODERS := --image-encoder timm:build/encoders/efficientnet-lite0 --text-encoder hf:build/encoders/minilm
 
 encoders: $(READY)
 	$(BIN)/python -m benchmarks.encoders
@@ -64,16 +65,25 @@ encoders: $(READY)
 flickr8k: encoders
 	$(BIN)/equipoise curate $(DATA)/flickr8k/pool --caption json.captions \
 		--keywords $(DATA)/keywords/english-500k.txt --out build/flickr8k/run --overwrite
-	$(BIN)/equipoise embed build/flickr8k/run --out build/flickr8k/features --overwrite \
-		--image-encoder timm:build/encoders/efficientnet-lite0 --text-encoder hf:build/encoders/minilm
+	$(BIN)/equipoise embed build/flickr8k/run --out build/flickr8k/features --overwrite $(ENCODERS)
 	$(BIN)/equipoise train build/flickr8k/features --workers 2 --out build/flickr8k/model --overwrite
 	$(BIN)/equipoise eval build/flickr8k/model --dataset $(DATA)/flickr8k/eval \
 		--dataset $(DATA)/cifar10 --out build/flickr8k/results.json
 
-build/studies/long-tail-pool: | $(READY)
-	$(BIN)/python -m benchmarks.studies.long_tail $@
+web: encoders
+	$(BIN)/equipoise score $(DATA)/web/pool --out build/web/scores
+	$(BIN)/equipoise score $(DATA)/web/pool --out build/web/one-step --k 1
+	$(BIN)/equipoise compare benchmarks/studies/web.toml --out build/web/study
 
-studies: encoders build/studies/long-tail-pool
-	for study in losses curation curation-long-tail; do \
+build/studies/swapped-pool: | $(READY)
+	$(BIN)/python -m benchmarks.studies.swapped $@
+
+studies: encoders build/studies/swapped-pool
+	$(BIN)/equipoise score $(DATA)/web/pool --out build/web/scores
+	$(BIN)/equipoise score build/studies/swapped-pool --out build/studies/swapped-scores
+	$(BIN)/python -m benchmarks.studies.swapped build/studies/swapped-pool build/studies/swapped-scores
+	$(BIN)/equipoise score $(DATA)/flickr8k/pool --caption json.captions $(ENCODERS) \
+		--out build/studies/flickr8k-scores
+	for study in web-long web-paper web-swapped flickr8k losses; do \
 		$(BIN)/equipoise compare benchmarks/studies/$$study.toml --out build/studies/$$study || exit; \
 	done

@@ -8,6 +8,7 @@ NAMES = (
     "matching",
     "shards",
     "tables",
+    "scoring",
     "startup",
     "loss",
     "embedding",

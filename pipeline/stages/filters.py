@@ -19,6 +19,8 @@ from equipoise.pipeline.stages.plan import Partition, Plan
 from equipoise.pipeline.stages.scan import Scan, read_partition
 
 _PAIRS_PER_BUCKET = 2_000_000
+# Of a sample's further images, which would be written with it.
+_OTHER_HASHES = "other_image_hashes"
 _IDENTITY = {"caption": ["caption"], "image": ["image_hash"], "pair": ["image_hash", "caption"]}
 _NO_IDENTITIES = pa.schema(
     {"partition": pa.int32(), "row": pa.int32(), "identity": pa.large_binary()}
@@ -126,10 +128,14 @@ def _filter_and_send(
     identities: Exchange | None,
     excluded: pa.Array | None,
 ) -> None:
-    pairs = scan.read(number, ["reason", "image_hash", *_IDENTITY.get(dedup, [])])
+    pairs = scan.read(number, ["reason", "image_hash", _OTHER_HASHES, *_IDENTITY.get(dedup, [])])
     reasons = pairs["reason"].to_numpy().copy()
     if excluded is not None:
         is_copy = pc.is_in(_column(pairs, "image_hash"), excluded).to_numpy(zero_copy_only=False)
+        if _OTHER_HASHES in pairs.column_names:
+            others = one_array(pairs[_OTHER_HASHES])
+            owners = pc.list_parent_indices(others).filter(pc.is_in(others.flatten(), excluded))
+            is_copy[owners.to_numpy()] = True
         reasons[is_copy & (reasons == Reason.NONE)] = Reason.EXCLUDED
     if identities:
         parts = [_column(pairs, name) for name in _IDENTITY[dedup]]

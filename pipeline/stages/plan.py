@@ -65,7 +65,7 @@ def plan_pool(engine: Engine, stage: Stage, pool: Pool, options: ReadOptions, no
         if source.url in pool.folders:
             files[source.url] = folder_pieces(source, pool.folders[source.url], options)
     plan = Plan(pack([piece for url in sorted(files) for piece in files[url]]), options)
-    if pool.other_images and not plan.has_images:
+    if pool.other_images and options.needs_images and not plan.has_images:
         notes.warnings.append(
             f"{pool.other_images:,} images lie in the pool, and no caption was tied to them. Name "
             "the column of their paths with --image, or give their folders alone with --caption "

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from equipoise.training.embedding.cache import Vectors
 from equipoise.training.scoring.blocks import FOLDS, Batch
 
-DIMENSIONS = 128
+_COMPONENTS, _CANONICAL_DIRECTIONS = 128, 256
 # In units of the mean variance. Chosen on the development tasks of docs/studies.md.
 _IMAGE_RIDGE, _TEXT_RIDGE = 1.0, 0.3
 _TINY = 1e-12
@@ -34,14 +34,14 @@ def principal_head(vectors: Vectors) -> Head:
     """Onto the leading principal components."""
     centre = vectors.mean(axis=0)
     _, axes = np.linalg.eigh((vectors - centre).T @ (vectors - centre))
-    return Head(centre, np.ascontiguousarray(axes[:, -DIMENSIONS:]))
+    return Head(centre, np.ascontiguousarray(axes[:, -_COMPONENTS:]))
 
 
 def canonical_heads(pairs: Batch, weights: NDArray[np.float64]) -> list[tuple[Head, Head]]:
     """For each fold, ridge CCA on the weighted pairs of the others.
 
-    Each direction is scaled by its correlation. Centres and whitening know nothing of which text
-    goes with which image, so the folds can share them.
+    A direction counts in a dot product by its correlation. Centres and whitening know nothing of
+    which text goes with which image, so the folds can share them.
     """
     shares = (weights / weights.sum()).astype(np.float32)
     centres = shares @ pairs.images, shares @ pairs.texts
@@ -60,7 +60,9 @@ def canonical_heads(pairs: Batch, weights: NDArray[np.float64]) -> list[tuple[He
     for own in crossed:
         u, correlations, v = np.linalg.svd(left.T @ (total - own) @ right, full_matrices=False)
         image, text = (
-            np.ascontiguousarray((each * correlations)[:, :DIMENSIONS], np.float32)
+            np.ascontiguousarray(
+                (each * np.sqrt(correlations))[:, :_CANONICAL_DIRECTIONS], np.float32
+            )
             for each in (left @ u, right @ v.T)
         )
         heads.append((Head(centres[0], image), Head(centres[1], text)))

@@ -46,9 +46,12 @@ class Density:
         points = (head(each) for head, each in zip(heads, towers, strict=True))
         return cls(heads, tuple(density_bank(bank.rows, each) for each in points))
 
-    def of(self, pairs: Batch) -> Vectors:
+    def by_tower(self, pairs: Batch) -> list[Vectors]:
         towers = zip(self.heads, self.banks, (pairs.images, pairs.texts), strict=True)
-        image, text = (bank.log_sums(pairs.rows, head(each)) for head, bank, each in towers)
+        return [bank.log_sums(pairs.rows, head(each)) for head, bank, each in towers]
+
+    def of(self, pairs: Batch) -> Vectors:
+        image, text = self.by_tower(pairs)
         return np.asarray(_IMAGE_SHARE * image + (1 - _IMAGE_SHARE) * text)
 
 
@@ -92,7 +95,7 @@ class Scorer:
             scale = config.scale or likeliest_scale(trial, _SCALES)
             return cls((Space.fit(None, bank, scale, config.k),), density, agreement([trial]))
         # Fitted on the pool as it is, heads would learn its commonest pairs and little else.
-        weights = np.exp(-density.of(sample).astype(np.float64))
+        weights = np.exp(-np.sum(density.by_tower(sample), axis=0, dtype=np.float64))
         heads = canonical_heads(sample, np.minimum(weights, _LARGEST_WEIGHT * weights.mean()))
         scale = config.scale or _SCALE_OF_HEADS
         spaces = tuple(Space.fit(each, bank, scale, config.k) for each in heads)

@@ -82,3 +82,11 @@ def test_no_subset_is_written_when_only_some_samples_have_a_uid(tmp_path):
     run = curate_in(tmp_path, write(tmp_path / "t.csv", f"uid,caption\n{'a' * 32},dog\n7,cat\n"))
     assert run.subset() is None
     assert "only 1 of 2 samples have a uid" in run.manifest["warnings"][0]
+
+
+def test_exclusion_sees_every_image_of_a_sample(tmp_path):
+    members = [*pools.sample(1), *pools.sample(2), ("000002.seg.png", pools.jpeg(9))]
+    pool = pools.write(tmp_path / "0.tar", pools.tar_bytes(members))
+    pools.write(tmp_path / "test/a.jpg", pools.jpeg(9))
+    run = pools.curate_plainly(tmp_path, pool, exclude=tmp_path / "test")
+    assert pools.column(run, "dropped") == [None, "excluded"]
