@@ -67,7 +67,7 @@ def call(url: str, action: Callable[[Store], T]) -> T:
     retrying = tenacity.Retrying(
         retry=tenacity.retry_if_exception(_may_pass),
         wait=tenacity.wait_random_exponential(multiplier=_FIRST_WAIT_SECONDS, max=15),
-        stop=tenacity.stop_after_attempt(ATTEMPTS),
+        stop=_has_tried_enough,
         reraise=True,
     )
     try:
@@ -96,6 +96,13 @@ def concurrently(request: Callable[[str], T], urls: Sequence[str]) -> list[T]:
         return list(map(request, urls))
     with ThreadPoolExecutor(_AT_ONCE) as threads:
         return list(threads.map(request, urls))
+
+
+def _has_tried_enough(state: Any) -> bool:
+    """Credentials that can come only from files and variables are not worth a long wait."""
+    asks_service = os.environ["AWS_EC2_METADATA_DISABLED"].lower() != "true"
+    is_hopeless = _lacks_credentials(state.outcome.exception()) and not asks_service
+    return bool(state.attempt_number >= (2 if is_hopeless else ATTEMPTS))
 
 
 def _lacks_credentials(error: BaseException) -> bool:

@@ -161,8 +161,7 @@ def advised(variable):
     return patch.dict(fsspec.config.conf, settings)
 
 
-def test_a_public_bucket_opens_as_the_message_says(no_keys, monkeypatch):
-    monkeypatch.setattr(remote, "ATTEMPTS", 1)
+def test_a_public_bucket_opens_as_the_message_says(no_keys):
     with pytest.raises(InputError, match="FSSPEC_S3_ANON=true"):
         storage.read_bytes(no_keys)
     with advised("FSSPEC_S3_ANON"):
