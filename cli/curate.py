@@ -50,11 +50,20 @@ def describe(run: "Run") -> Summary:
     lines = [
         table(rows),
         *_choices(manifest["resolved"]),
+        *_built_lists(run),
         *_weighting(run),
         *(f"Warning: {warning}" for warning in manifest["warnings"]),
         f"Report: {run.path}/{layout.PAGE}",
     ]
     return Summary("\n".join(lines), {"path": run.path, **manifest})
+
+
+def _built_lists(run: "Run") -> Iterator[str]:
+    if languages := run.manifest["outputs"].get("lists"):
+        url = f"{run.path}/{layout.list_file(languages[0])}"
+        url = url.rpartition("/")[0] if languages[0] else url
+        built = f"Built {run.manifest['outcome']['keywords']:,} keywords from the pool"
+        yield f"{built}, and matched them in any case: {url}"
 
 
 def _weighting(run: "Run") -> Iterator[str]:

@@ -16,6 +16,8 @@ RECIPE = "exp(alignment - density)"
 RECIPE_SHARE = 0.1
 
 DEFAULT_TAIL_SHARE = 0.1
+DEFAULT_LIST_SIZE = 500_000
+USUAL_MIN_COUNT = 5
 _MAX_ROUNDS = 200
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "none": ""}
 
@@ -96,7 +98,7 @@ class CurateConfig(EngineOptions, PoolOptions):
     )
     keywords: str | None = option(
         "The keyword list: text lines, a JSON list, or a CSV, Parquet or .xlsx column. "
-        "Not needed with --scores or --method none.",
+        "Default: one is built from the pool, and case is folded.",
         None,
         metavar="FILE",
     )
@@ -178,6 +180,10 @@ class CurateConfig(EngineOptions, PoolOptions):
         operational=True,
     )
 
+    @property
+    def builds_keywords(self) -> bool:
+        return not self.keywords and self.method != "none"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("keywords", "out", "where", "target", "scores", "weight"):
@@ -194,8 +200,10 @@ class CurateConfig(EngineOptions, PoolOptions):
             raise InputError(f"{flag(caps[0])} and {flag(caps[1])} both set the target; give one.")
         if self.scores and not self.keywords and self.method == "balance" and not caps:
             object.__setattr__(self, "method", "none")
-        if self.method != "none" and not self.keywords:
-            raise InputError("--keywords is required, unless you give --scores or --method none.")
+        if self.builds_keywords:
+            object.__setattr__(self, "ignore_case", True)
+        if self.builds_keywords and self.target:
+            raise InputError("--target needs --keywords, the list that its keywords are from.")
         if self.method == "none" and (unused := caps + ["rounds"] * bool(self.rounds)):
             raise InputError(f"{flag(unused[0])} needs --keywords and a --method other than none.")
         if self.sampler == "top" and self.balance_on:

@@ -1,5 +1,7 @@
 """The curation job, from pool to run folder."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from equipoise.core.errors import InputError
@@ -7,11 +9,14 @@ from equipoise.core.execution.engine import Engine
 from equipoise.core.execution.start import start_engine
 from equipoise.core.files import storage
 from equipoise.core.progress import Stopwatch, log
+from equipoise.pipeline import layout
 from equipoise.pipeline.config import CurateConfig
+from equipoise.pipeline.formats.lists.keywords import write_keywords
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.report.publish import publish_report
 from equipoise.pipeline.run import Run, open_run
 from equipoise.pipeline.stages.balance import balance_joint
+from equipoise.pipeline.stages.captions import Captions
 from equipoise.pipeline.stages.columns import apply_columns
 from equipoise.pipeline.stages.filters import filter_pool, hash_images
 from equipoise.pipeline.stages.fingerprints import (
@@ -33,6 +38,7 @@ from equipoise.pipeline.stages.scan import scan_pool
 from equipoise.pipeline.stages.shards import plan_shuffle, write_shards
 from equipoise.pipeline.stages.strata import find_strata
 from equipoise.pipeline.stages.subset import write_subset
+from equipoise.pipeline.stages.vocabulary import build_lists
 from equipoise.pipeline.stages.weigh import weigh_pairs
 
 
@@ -64,7 +70,6 @@ def _run_stages(
     notes: Notes,
     clock: Stopwatch,
 ) -> None:
-    keywords = inputs.keywords
     with clock.timing("scan"):
         plan = plan_pool(engine, stages.plan, inputs.pool, read_options(config, stages.plan), notes)
         if plan.options.hash_images and plan.partitions and not plan.has_images:
@@ -84,6 +89,12 @@ def _run_stages(
             excluded = hash_images(engine, stages.exclude, sets, notes)
         filters = filter_pool(engine, stages.filter, scan, config.dedup, excluded)
         strata = find_strata(engine, columns, filters, inputs.shares) if inputs.shares else None
+    built = {}
+    if config.builds_keywords:
+        with clock.timing("keywords"):
+            built = build_lists(engine, stages.vocabulary, Captions(scan, filters))
+            inputs = replace(inputs, keywords=built[""])
+    keywords = inputs.keywords
     with clock.timing("match"):
         blocks = match_pool(engine, stages.match, scan, filters, keywords, config, notes)
     with clock.timing("balance"):
@@ -95,11 +106,15 @@ def _run_stages(
         drawn = draw_copies(engine, stages.sample, blocks, weighted, config)
         has_shards = plan.has_images and not config.no_shards
         shuffle = plan_shuffle(drawn, config.shard_size, config.seed) if has_shards else None
-    folder.clear_for(samples=blocks.count, shards=len(shuffle.shard_numbers) if shuffle else 0)
+    folder.clear_for(
+        samples=blocks.count, shards=len(shuffle.shard_numbers) if shuffle else 0, lists=list(built)
+    )
     with clock.timing("write"):
         if shuffle:
             write_shards(engine, stages.write, plan, scan, drawn, shuffle, config.seed, notes)
     with clock.timing("report"):
+        for language, own in built.items():
+            write_keywords(f"{folder.url}/{layout.list_file(language)}", own)
         has_subset = write_subset(engine, drawn, scan, notes)
         outcome = Outcome(plan, joins, columns, blocks, balanced, weighted, drawn)
         write_samples_table(engine, outcome, keywords)

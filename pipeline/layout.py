@@ -39,6 +39,11 @@ def samples_file(number: int) -> str:
     return f"report/samples/{number:08d}.parquet"
 
 
+def list_file(language: str) -> str:
+    """A list that the job built."""
+    return f"report/keywords/{language}.txt" if language else "report/keywords.txt"
+
+
 def shard_file(number: int) -> str:
     return f"shards/{number:08d}.tar"
 

@@ -14,10 +14,12 @@ from equipoise.training.config import WorkerOptions
 from equipoise.training.recipe import MAX_BATCH, MAX_STEPS_OF_BALANCING, Preset
 
 RANDOM, WHOLE_POOL = "random", "whole pool"
+# As an arm's `keywords`: the list that `curate` builds from the pool, not the study's.
+BUILT = "built"
 MAX_RUNS = 10_000
 _SETTINGS_OF_AN_ARM = (
     *("method", "threshold", "tail_share", "target", "rounds", "max_repeats", "sampler"),
-    *("match", "ignore_case", "where", "dedup", "exclude"),
+    *("keywords", "match", "ignore_case", "where", "dedup", "exclude"),
     *("scores", "join", "weight", "balance_on"),
 )
 
@@ -63,6 +65,12 @@ class Study:
         """An arm with scores does so only if it names a method."""
         settings = self.curations.get(arm, {})
         return bool(settings.get("method", "none" if "scores" in settings else "") != "none")
+
+    def keywords_of(self, arm: str) -> str | None:
+        """None where the arm builds its list, or needs none."""
+        default = self.grid.keywords if self.balances_keywords(arm) else None
+        keywords: str | None = self.curations.get(arm, {}).get("keywords", default)
+        return None if keywords == BUILT else keywords
 
 
 def read_study(location: str) -> Study:
@@ -132,5 +140,3 @@ def _check(study: Study) -> None:
         raise InputError("datasets or probe_datasets must name something to evaluate on.")
     if RANDOM in study.curations:
         raise InputError(f"every study has an arm called {RANDOM}. Give yours another name.")
-    if any(map(study.balances_keywords, study.curations)) and not grid.keywords:
-        raise InputError('curation needs keywords, unless it has scores or method = "none".')

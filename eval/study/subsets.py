@@ -31,12 +31,11 @@ def curate_config(study: Study, arm: str, out: str, **options: Any) -> CurateCon
     with in_study(f"curation.{arm}"):
         return CurateConfig(
             pool=grid.pool,
-            keywords=grid.keywords if study.balances_keywords(arm) else None,
             out=out,
             no_shards=True,
             overwrite=True,
             **grid.reading(),
-            **study.curations.get(arm, {}),
+            **{**study.curations.get(arm, {}), "keywords": study.keywords_of(arm)},
             **options,
         )
 

@@ -19,7 +19,10 @@ CODE_POINTS = 0x110000
 # No character past this one has a case.
 REWRITTEN_BELOW = 0x20000
 
-_UNSPACED = (
+# Case folding respells these, though they are in lower case already.
+UNFOLDED = "ßς"
+
+UNSPACED = (
     r"\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}"
     # Length, voicing and repeat marks, which Unicode files under no one script.
     "\u3006\u3031-\u3035\u3099\u309a\u30fc\uff70\uff9e\uff9f"
@@ -48,6 +51,17 @@ def alphabet(rule: str, ignore_case: bool, *, for_keywords: bool = False) -> Alp
         # MetaCLIP spaces out captions only, which is why `St. Louis` can never match.
         kinds[list(b" " if for_keywords else b" \t\r\n")] = SPACE
         kinds[list(b"" if for_keywords else METACLIP_PUNCTUATION.encode())] = SINGLE
+    return _as_tables(rule, ignore_case, kinds, rewritten)
+
+
+@cache
+def counting_alphabet() -> Alphabet:
+    """That of `words` in lower case, for text in which every script has been given spaces."""
+    rewritten = {each: new for each, new in _case_folds().items() if each not in UNFOLDED}
+    return _as_tables("words", True, _word_kinds(False), {**rewritten, "’": "'"})
+
+
+def _as_tables(rule: str, ignore_case: bool, kinds: Array, rewritten: dict[str, str]) -> Alphabet:
     rewrite_of = np.zeros(REWRITTEN_BELOW if rewritten else 0, np.uint16)
     rewrite_of[[ord(character) for character in rewritten]] = np.arange(1, len(rewritten) + 1)
     encoded = [text.encode() for text in rewritten.values()]
@@ -59,19 +73,30 @@ def alphabet(rule: str, ignore_case: bool, *, for_keywords: bool = False) -> Alp
 @cache
 def changed_by_nfc() -> Array:
     """By code point: whether text that holds it might not be in NFC."""
+    return _table_of(r"[\p{NFC_QC=N}\p{NFC_QC=M}\P{ccc=0}]")
+
+
+@cache
+def unspaced() -> Array:
+    """By code point: whether it is of a script that has no spaces between its words."""
+    return _table_of(f"[{UNSPACED}]")
+
+
+def _table_of(characters: str) -> Array:
     table = np.zeros(REWRITTEN_BELOW + 0x10000, np.bool_)
-    _mark(table, r"[\p{NFC_QC=N}\p{NFC_QC=M}\P{ccc=0}]", True)
+    _mark(table, characters, True)
     return readonly(table)
 
 
 @cache
-def _word_kinds() -> Array:
+def _word_kinds(splits_unspaced: bool = True) -> Array:
     kinds = np.full(CODE_POINTS, SINGLE, np.uint8)
     # Planes 2 and 3 hold only Han. Above them, only the variation selectors are not SINGLE.
     lower_planes = kinds[:0x20000]
     _mark(lower_planes, r"[\p{N}\p{M}]", RUN)
     _mark(lower_planes, r"\p{L}", LETTER)
-    _mark(lower_planes, f"[{_UNSPACED}]", SINGLE)
+    if splits_unspaced:
+        _mark(lower_planes, f"[{UNSPACED}]", SINGLE)
     _mark(lower_planes, r"\p{White_Space}", SPACE)
     kinds[0xE0100:0xE01F0] = RUN
     return kinds

@@ -1,6 +1,6 @@
 """The keyword index: flat arrays, so that all workers of a node share one copy."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -71,12 +71,24 @@ class KeywordIndex:
             indices = np.concatenate([indices, np.empty_like(indices)])
 
     def _buffers(self, texts: pa.Array) -> tuple[Array, Array]:
-        if self._unstable is not None:
-            suspects = rows_holding(*string_buffers(texts), readonly(self._unstable))
-            if suspects.any():
-                composed = pl.Series(texts.filter(suspects)).str.normalize("NFC").to_arrow()
-                texts = pc.replace_with_mask(texts, suspects, composed.cast(texts.type))
-        return string_buffers(texts)
+        return string_buffers(texts if self._unstable is None else composed(texts, self._unstable))
+
+
+def composed(texts: pa.Array, unstable: Array | None = None) -> pa.Array:
+    """In NFC. An index brings its own table, which spares each worker from making one."""
+    marked = changed_by_nfc() if unstable is None else unstable
+    return rewrite_rows_holding(texts, marked, lambda rows: rows.str.normalize("NFC"))
+
+
+def rewrite_rows_holding(
+    texts: pa.Array, marked: Array, rewrite: Callable[[pl.Series], pl.Series]
+) -> pa.Array:
+    """Slow work on only the texts that hold a marked character."""
+    found = rows_holding(*string_buffers(texts), readonly(marked))
+    if not found.any():
+        return texts
+    rewritten = rewrite(pl.Series(texts.filter(found))).to_arrow()
+    return pc.replace_with_mask(texts, found, rewritten.cast(texts.type))
 
 
 def match_rows(index: KeywordIndex, captions: pa.Array) -> tuple[Array, Array]:

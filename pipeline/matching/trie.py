@@ -165,13 +165,22 @@ def _insert_words(
         found[token] = row = find_word(trie, batch, token, keys, found[token])
         if trie.words[row, 2]:
             continue
-        trie.words[row, 0], trie.words[row, 1] = keys[token, 0], keys[token, 1]
         trie.words[row, 2] = _IN_USE
-        if keys[token, 1] >= _LONG:
-            trie.words[row, 1] |= spelled
-            for position in range(batch.starts[token], batch.ends[token]):
-                trie.spellings[spelled] = batch.text[position]
-                spelled += 1
+        end = store_word(trie, batch, token, keys, row, spelled)
+        # A short word is its own key, so its spelling may be written over.
+        spelled = end if keys[token, 1] >= _LONG else spelled
+    return spelled
+
+
+@inlined
+def store_word(trie: Trie, batch: Batch, token: int, keys: Array, row: int, spelled: int) -> int:
+    """Give a free row the token's key. Its spelling goes at `spelled`; returns where that ends."""
+    trie.words[row, 0], trie.words[row, 1] = keys[token, 0], keys[token, 1]
+    if keys[token, 1] >= _LONG:
+        trie.words[row, 1] |= spelled
+    for position in range(batch.starts[token], batch.ends[token]):
+        trie.spellings[spelled] = batch.text[position]
+        spelled += 1
     return spelled
 
 

@@ -26,6 +26,7 @@ class Stages:
     columns: Stage
     exclude: Stage
     filter: Stage
+    vocabulary: Stage
     match: Stage
     balance: Stage
     weigh: Stage
@@ -53,7 +54,8 @@ def name_stages(config: CurateConfig, inputs: Inputs, out: str) -> Stages:
     columns = join.then("columns", uses.where, uses.weight, list(uses.balanced), uses.scores)
     exclude = root.then("exclude", files["exclude"], given("encoding", "skip_bad"))
     filter = columns.then("filter", config.dedup, exclude.name)
-    match = filter.then(
+    vocabulary = filter.then("vocabulary", config.builds_keywords)
+    match = (vocabulary if config.builds_keywords else filter).then(
         "match", files["keywords"], given("match", "ignore_case"), config.method == "none"
     )
     aim = given("method", "threshold", "tail_share", "rounds")
@@ -66,7 +68,8 @@ def name_stages(config: CurateConfig, inputs: Inputs, out: str) -> Stages:
     sample = rake.then("sample", amount, config.seed)
     write = sample.then("write", given("shard_size", "no_shards"))
     return Stages(
-        plan, scan, join, columns, exclude, filter, match, balance, weigh, rake, sample, write
+        *(plan, scan, join, columns, exclude, filter, vocabulary),
+        *(match, balance, weigh, rake, sample, write),
     )
 
 

@@ -22,8 +22,9 @@ def _output_names(outputs: Record) -> dict[str, list[str]]:
     """The files of the two stages that write outside `work`."""
     samples = [layout.samples_file(number) for number in range(outputs["samples"])]
     shards = [layout.shard_file(number) for number in range(outputs["shards"])]
+    lists = map(layout.list_file, outputs.get("lists", ()))
     return {
-        "sample": [*samples, layout.SUBSET] if samples else [],
+        "sample": [*samples, *lists, layout.SUBSET] if samples else [],
         "write": [*shards, layout.SIZES] if shards else [],
     }
 
@@ -65,10 +66,10 @@ class RunFolder(OutputFolder):
             raise
         self._tidy()
 
-    def clear_for(self, samples: int, shards: int) -> None:
-        """Make way for this many files of new outputs."""
+    def clear_for(self, samples: int, shards: int, lists: list[str]) -> None:
+        """Make way for this many files of new outputs, and for these languages' lists."""
         before = self.job["outputs"]
-        after: Record = {"samples": samples, "shards": shards}
+        after: Record = {"samples": samples, "shards": shards} | ({"lists": lists} if lists else {})
         after |= {step: self._stages[step] for step in ("sample", "write")}
         old, new = _output_names(before), _output_names(after)
         added = {*new["sample"], *new["write"]} - {*old["sample"], *old["write"]}

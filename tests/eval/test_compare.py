@@ -128,7 +128,7 @@ def test_the_random_arm_has_the_size_asked_for(size, counts):
         ("[8]", "[7]", "multiple of the batch size 7"),
         ("[8]", '["8"]', "batch_sizes must be a whole number"),
         ("'<b>$even$'", "random", "arm called random"),
-        ('keywords = "keywords.txt"', "", "needs keywords"),
+        ('keywords = "keywords.txt"', "keywords = 5", "keywords must be text"),
         ('"pool"', '"${UNSET_POOL}"', "UNSET_POOL is not set"),
         ("[0, 1]", str(list(range(3000))), "limit is 10,000"),
     ],
@@ -138,6 +138,15 @@ def test_a_faulty_study_is_named(tmp_path, old, new, message):
     (tmp_path / "study.toml").write_text(STUDY.replace(old, new))
     with pytest.raises(InputError, match=rf"study\.toml: .*{message}"):
         read_study(str(tmp_path / "study.toml"))
+
+
+def test_an_arm_takes_the_list_of_the_study_unless_it_has_its_own_or_builds_one(tmp_path):
+    arms = '[curation.a]\n[curation.b]\nkeywords = "built"\n[curation.c]\nkeywords = "own.txt"\n'
+    for line, first in (('keywords = "keywords.txt"', "keywords.txt"), ("", None)):
+        (tmp_path / "s.toml").write_text(STUDY.replace('keywords = "keywords.txt"', line) + arms)
+        configs = [curate_config(read_study(str(tmp_path / "s.toml")), arm, "o") for arm in "abc"]
+        assert [each.keywords for each in configs] == [first, None, "own.txt"]
+        assert [each.builds_keywords for each in configs] == [not first, True, False]
 
 
 def test_the_published_studies_are_valid(monkeypatch):

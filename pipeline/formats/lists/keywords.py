@@ -5,6 +5,7 @@ import math
 import polars as pl
 
 from equipoise.core.errors import InputError, quote
+from equipoise.core.files import storage
 from equipoise.pipeline import limits
 from equipoise.pipeline.formats.fields import numbers
 from equipoise.pipeline.formats.lists.reader import (
@@ -34,6 +35,10 @@ def read_keywords(location: str, code_page: str | None, warnings: list[str]) -> 
     if len(keywords) > limits.KEYWORDS:
         raise InputError(f"{location}: over the limit of {limits.KEYWORDS:,} keywords.")
     return keywords.alias("keyword")
+
+
+def write_keywords(url: str, keywords: pl.Series) -> None:
+    storage.write_bytes(url, (keywords + "\n").str.join().item().encode())
 
 
 def read_target(

@@ -168,7 +168,7 @@ def test_a_column_with_too_many_values_is_refused_before_matching(pool, tmp_path
         ({"weight": "caption"}, "not a number"),
         ({"sampler": "top"}, "needs --size"),
         ({"threshold": 5}, "--threshold needs --keywords"),
-        ({"method": "pooled"}, "--keywords is required"),
+        ({"method": "pooled", "target": "t.csv"}, "--target needs --keywords"),
     ],
 )
 def test_options_that_cannot_work_are_refused(pool, tmp_path, options, message):

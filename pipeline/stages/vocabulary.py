@@ -1,0 +1,173 @@
+"""Builds a list for each language from the pool: one shuffle counts words, and one phrases."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from equipoise.core.compiled import Array, one_array
+from equipoise.core.errors import InputError
+from equipoise.core.execution.engine import Engine
+from equipoise.core.files import arrow
+from equipoise.core.output.exchange import Exchange, bucket_of
+from equipoise.core.output.stage import Stage
+from equipoise.pipeline.config import DEFAULT_LIST_SIZE, USUAL_MIN_COUNT
+from equipoise.pipeline.stages.captions import Captions
+from equipoise.pipeline.vocabulary import phrases, selection
+from equipoise.pipeline.vocabulary.concepts import is_word
+from equipoise.pipeline.vocabulary.words import number_words
+
+_PARTITIONS_PER_BUCKET = 4
+# Phrases are counted in evenly spaced captions that hold about this many of a language's words.
+_PHRASE_SAMPLE = 20_000_000
+_LEAST_PHRASE_COUNT = 3
+_COUNTED = pl.Schema({"language": pl.String, "keyword": pl.String, "count": pl.Int64})
+
+
+def build_lists(
+    engine: Engine,
+    stage: Stage,
+    captions: Captions,
+    min_count: int | None = None,
+    size: int = DEFAULT_LIST_SIZE,
+) -> dict[str, pl.Series]:
+    tallies, buckets = _shuffle(engine, stage, "words", captions, _send_words, _sum_words, size)
+    tally = sum(
+        map(Counter, ({(code, c): n for code, c, n in each} for each in tallies)), Counter()
+    )
+    occurrences = {code: [tally[code, c] for c in range(USUAL_MIN_COUNT + 1)] for code, _ in tally}
+    least = {code: min_count or selection.least_count(each) for code, each in occurrences.items()}
+    totals = {code: sum(each) for code, each in occurrences.items()}
+
+    def by_language(values: dict[str, int]) -> pl.Expr:
+        return pl.col("language").replace_strict(values, return_dtype=pl.Int64)
+
+    words = _commonest(buckets, size, pl.col("count") >= by_language(least))
+    known = words.with_columns(
+        total=by_language(totals),
+        step=-(-by_language(totals) // _PHRASE_SAMPLE),
+        least=by_language(least).clip(_LEAST_PHRASE_COUNT),
+    )
+    _, buckets = _shuffle(engine, stage, "phrases", captions, _send_pairs, _sum_pairs, known)
+    found = _commonest(buckets, size, pl.lit(True))
+    lists = {
+        code: selection.make_list(own["keyword"], found.filter(language=code)["keyword"], size)
+        for (code,), own in words.partition_by("language", as_dict=True).items()
+    }
+    if not any(map(len, lists.values())):
+        advice = "Lower --min-count." if min_count and totals else "Check --caption."
+        raise InputError(f"The captions have no words to make a keyword list of. {advice}")
+    return {code: own for code, own in lists.items() if len(own)}
+
+
+def _shuffle(
+    engine: Engine,
+    stage: Stage,
+    name: str,
+    captions: Captions,
+    send: Callable[..., None],
+    reduce: Callable[..., Any],
+    shared: Any,
+) -> tuple[list[Any], list[str]]:
+    """Each reducer's result, and the table that it wrote."""
+    partitions = captions.scan.partitions
+    count = -(-len(partitions) // _PARTITIONS_PER_BUCKET)
+    exchange = Exchange.between(stage, name, senders=np.diff(captions.scan.bounds), receivers=count)
+    urls = [stage.part(bucket, f"{name}.arrow") for bucket in range(count)]
+
+    def run() -> list[Any]:
+        stage.commit_each(
+            engine,
+            name,
+            send,
+            partitions,
+            *(captions, exchange, shared),
+            writes=lambda number: [exchange.outbox(number)],
+        )
+        exchange.deliver(engine)
+        return stage.commit_each(
+            engine, f"sum-{name}", reduce, urls, exchange, shared, writes=lambda at: [urls[at]]
+        )
+
+    results = stage.commit(name, run, writes=urls)
+    exchange.remove()
+    return results, urls
+
+
+def _commonest(urls: Iterable[str], size: int, is_wanted: pl.Expr) -> pl.DataFrame:
+    kept, sorted_rows = pl.DataFrame(schema=_COUNTED), size
+    for url in urls:
+        kept = pl.concat([kept, pl.DataFrame(arrow.read_table(url)).filter(is_wanted)])
+        if len(kept) > 2 * sorted_rows:
+            kept = selection.commonest(kept, size)
+            sorted_rows = len(kept)
+    return selection.commonest(kept, size)
+
+
+def _summed(counted: pl.DataFrame) -> pl.DataFrame:
+    return counted.group_by(pl.exclude("count"), maintain_order=True).agg(pl.col("count").sum())
+
+
+def _send_words(number: int, _: int, captions: Captions, exchange: Exchange, size: int) -> None:
+    found = [pl.DataFrame(schema=_COUNTED)]
+    for code, texts in captions.by_language(number):
+        for tokens, ids in number_words(texts):
+            counts = np.bincount(ids, minlength=len(tokens))
+            own = pl.DataFrame({"language": code, "keyword": tokens, "count": counts})
+            found.append(own.filter(is_word(pl.col("keyword"))))
+    table = pl.concat(found).to_arrow()
+    words = one_array(table["keyword"]).cast(pa.large_string())
+    exchange.send(number, table, bucket_of(words, len(exchange.exits)))
+
+
+def _sum_words(bucket: int, url: str, exchange: Exchange, size: int) -> list[tuple[Any, ...]]:
+    """Returns what `least_count` needs: a language, a count, and the occurrences of such words."""
+    words = _summed(pl.DataFrame(exchange.receive(bucket), _COUNTED))
+    arrow.write_table(url, selection.commonest(words, size).to_arrow())
+    level = pl.col("count").clip(0, USUAL_MIN_COUNT).alias("level")
+    return _summed(words.select("language", level, "count")).rows()
+
+
+def _send_pairs(
+    number: int, _: int, captions: Captions, exchange: Exchange, known: pl.DataFrame
+) -> None:
+    keys, counts = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
+    lists = known.with_row_index().partition_by("language", as_dict=True)
+    steps = {code: own["step"][0] for (code,), own in lists.items()}
+    for code, texts in captions.by_language(number, steps):
+        own = lists[code,]
+        for tokens, ids in number_words(texts):
+            places = pc.index_in(tokens, own["keyword"].to_arrow().cast(tokens.type))
+            words = pc.add(places, own["index"][0]).fill_null(phrases.OTHER).to_numpy().copy()
+            words[pc.equal(tokens, "-").to_numpy(zero_copy_only=False)] = phrases.HYPHEN
+            distinct, times = np.unique(phrases.pair_keys(words[ids]), return_counts=True)
+            keys.append(distinct)
+            counts.append(times)
+    table = pa.table({"key": np.concatenate(keys), "count": np.concatenate(counts)})
+    first, second, _hyphen = phrases.parts_of(table["key"].to_numpy())
+    exchange.send(number, table, (first + second) % len(exchange.exits))
+
+
+def _sum_pairs(bucket: int, url: str, exchange: Exchange, known: pl.DataFrame) -> None:
+    pairs = _summed(pl.DataFrame(exchange.receive(bucket), {"key": pl.Int64, "count": pl.Int64}))
+    pairs = pairs.filter(pl.col("count") >= _LEAST_PHRASE_COUNT)
+    keys, counts = pairs["key"].to_numpy(), pairs["count"].to_numpy()
+    first, second, _ = phrases.parts_of(keys)
+
+    def of(column: str, words: Array = first) -> Array:
+        return known[column].to_numpy()[words]
+
+    shares = (
+        each / of("total") for each in (counts * of("step"), of("count"), of("count", second))
+    )
+    kept = (counts >= of("least")) & (phrases.association(*shares) >= phrases.LEAST_ASSOCIATION)
+    found = {
+        "language": known["language"].gather(first[kept]),
+        "keyword": phrases.spelled_out(keys[kept], known["keyword"]),
+        "count": counts[kept],
+    }
+    arrow.write_table(url, pl.DataFrame(found).drop_nulls().to_arrow())
