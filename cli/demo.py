@@ -36,29 +36,35 @@ def run(config: DemoConfig) -> Summary:
     )
     curated = describe(curate(curation))
     notice = "The demo's data is synthetic: drawn shapes, with a long tail of forms and colours."
-    trained = _train(pool.shards, curation.out, folder)
+    trained = _train(curation.out, folder)
     return Summary(
         f"{notice}\n\n{curated.text}\n\n{trained.text}",
         {"synthetic": True, "curate": curated.data, "eval": trained.data},
     )
 
 
-def _train(pool: str, run: str, folder: str) -> Summary:
+def _train(run: str, folder: str) -> Summary:
     try:
-        from equipoise.eval.demo.models import CLASSES, tenth_against_pool, train_and_score
+        from equipoise.eval.demo.models import (
+            CLASSES,
+            WRONG_SHARE,
+            tenth_against_pool,
+            train_and_score,
+        )
     except ModuleNotFoundError as error:
         if (error.name or "").split(".")[0] not in ("torch", "safetensors"):
             raise
         return Summary("Install the extra `train` to see score, train and eval as well.", None)
     with ray_session("local"):
         result, chance = train_and_score(run, folder), 1 / len(CLASSES)
-        arms = tenth_against_pool(pool, folder)
+        arms = tenth_against_pool(folder)
     rows = [(f"  {_ARMS[name]}", f"{arms[name]:.0%}") for name in _ARMS]
     text = (
         f"Heads trained on the curated shards name {result['metrics']['acc1']:.0%} of new drawings "
         f"correctly,\namong {len(CLASSES)} classes; chance is {chance:.0%}.\n\n"
         f"Model: {result['pretrained']}\n\n"
-        f"After a short training of equal length, on average over three seeds:\n{table(rows)}\n\n"
+        f"With {WRONG_SHARE:.0%} of the captions wrong, and the same short training on:\n"
+        f"{table(rows)}\n\n"
         f"Study: {folder}/study/report.html"
     )
     return Summary(text, {**result, "chance": chance, "study": arms})

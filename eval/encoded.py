@@ -11,6 +11,7 @@ from PIL import Image
 from torch import Tensor
 
 from equipoise.core.errors import InputError
+from equipoise.core.execution.workers import reuse_freed_memory
 from equipoise.core.progress import log
 from equipoise.eval.config import Task
 from equipoise.eval.datasets import Dataset, Example
@@ -88,6 +89,7 @@ class Encoders:
     """Turns datasets into problems."""
 
     def __init__(self, images: Encoder, texts: Encoder, cache: str, device: str) -> None:
+        reuse_freed_memory()
         # clip-benchmark only converts an image to RGB, and our scores are to be set beside its own.
         images = replace(images, corrects_pictures=False)
         self._images, self._texts = _Cached(images, cache, device), _Cached(texts, cache, device)

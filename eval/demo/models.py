@@ -10,15 +10,16 @@ import polars as pl
 from equipoise.core.files import storage
 from equipoise.eval import CompareConfig, compare
 from equipoise.eval.config import EvalConfig
-from equipoise.eval.demo.pool import COLOURS, SHAPES, draw, tar_of, write_once
+from equipoise.eval.demo.pool import COLOURS, SHAPES, draw, tar_of, write_once, write_pool
 from equipoise.eval.job import evaluate
 from equipoise.training import EmbedConfig, ScoreConfig, TrainConfig, embed, score, train
 
 CLASSES = list(product(COLOURS, SHAPES))
+WRONG_SHARE = 0.3
 _IMAGES_PER_CLASS = 5
 _ENCODERS: dict[str, Any] = {"image_encoder": "builtin:patches", "text_encoder": "builtin:words"}
 _STUDY = """\
-title = "A tenth of the synthetic pool, against all of it"
+title = "A tenth of a noisy synthetic pool, against all of it"
 pool = {}
 image_encoder = "builtin:patches"
 text_encoders = ["builtin:words"]
@@ -50,8 +51,9 @@ def train_and_score(run: str, folder: str) -> dict[str, Any]:
     return result
 
 
-def tenth_against_pool(pool: str, folder: str) -> dict[str, float]:
+def tenth_against_pool(folder: str) -> dict[str, float]:
     """By arm, the accuracy after equal training on a scored tenth, a random one, and all."""
+    pool = write_pool(f"{folder}/noisy", wrong_share=WRONG_SHARE).shards
     cache, scores = f"{folder}/cache", f"{folder}/scores"
     score(ScoreConfig(pool=(pool,), out=scores, cache=cache, engine="inline", **_ENCODERS))
     study = _STUDY.format(*map(json.dumps, (pool, _write_test_set(f"{folder}/shapes"), scores)))

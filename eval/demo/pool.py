@@ -80,22 +80,25 @@ def write_once(url: str, content: bytes) -> None:
         raise InputError(f"{url} is in the demo's way. Remove it, or choose another --out.")
 
 
-def write_pool(folder: str, pairs: int = 3000) -> SyntheticPool:
+def write_pool(folder: str, pairs: int = 3000, wrong_share: float = 0) -> SyntheticPool:
+    """`wrong_share` of the captions describe another drawing, as so many on the web do."""
     pool = SyntheticPool(f"{folder}/pool", f"{folder}/keywords.txt")
     write_once(pool.keywords, "".join(f"{word}\n" for word in (*SHAPES, *COLOURS)).encode())
     for shard, numbers in enumerate(np.array_split(np.arange(pairs), _SHARDS)):
-        members = (member for number in numbers.tolist() for member in _sample(number))
+        members = (member for number in numbers.tolist() for member in _sample(number, wrong_share))
         write_once(f"{pool.shards}/{shard:05d}.tar", tar_of(members))
     return pool
 
 
-def _sample(number: int) -> Iterator[tuple[str, bytes]]:
+def _sample(number: int, wrong_share: float) -> Iterator[tuple[str, bytes]]:
     rng = np.random.default_rng(number)
     shape, colour = _zipf(list(SHAPES), rng), _zipf(list(COLOURS), rng)
     caption = _CAPTIONS[rng.integers(len(_CAPTIONS))].format(colour, shape)
     if rng.random() < _JUNK_SHARE:
         caption = f"IMG_{number:04d}"
     image = draw(shape, colour, rng)
+    if rng.random() < wrong_share:
+        caption = _CAPTIONS[0].format(_zipf(list(COLOURS), rng), _zipf(list(SHAPES), rng))
     uid = hashlib.sha256(image).hexdigest()[:32]
     yield f"{number:06d}.jpg", image
     yield f"{number:06d}.json", json.dumps({"uid": uid, "shape": shape, "colour": colour}).encode()

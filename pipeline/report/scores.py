@@ -16,7 +16,7 @@ from equipoise.pipeline.stages.sample import read_draw
 
 _BINS = 40
 _SCORES_CHARTED = 12
-_PAIRS_AT_EACH_END = 10
+_PAIRS_AT_EACH_END, _CANDIDATES = 10, 1000
 
 
 @dataclass(frozen=True)
@@ -93,4 +93,8 @@ def _extremes(number: int, columns: Columns, drawn: Stage) -> pl.DataFrame:
 
 def _ends(pairs: pl.DataFrame) -> pl.DataFrame:
     order = np.argsort(-pairs["weight"].to_numpy(), kind="stable")
-    return pairs[np.delete(order, slice(_PAIRS_AT_EACH_END, -_PAIRS_AT_EACH_END))]
+    # Copies of one caption would fill an end by themselves.
+    pairs = pairs[np.delete(order, slice(_CANDIDATES, -_CANDIDATES))].unique(
+        "caption", keep="first", maintain_order=True
+    )
+    return pairs[np.delete(np.arange(len(pairs)), slice(_PAIRS_AT_EACH_END, -_PAIRS_AT_EACH_END))]

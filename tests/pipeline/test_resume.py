@@ -144,6 +144,20 @@ def test_a_crash_that_empties_all_but_the_jobs_record_is_made_good(clean, finish
     assert digests(finished) == digests(clean.path)
 
 
+def test_a_tables_plain_copy_that_was_cut_is_not_read_as_fewer_rows(tmp_path, monkeypatch):
+    table = write(tmp_path / "t.csv", ("caption\n" + "a dog\n" * 50).encode("utf-16"))
+    scan_pool = curation.scan_pool
+
+    def cut(*arguments):
+        (copy,) = (each for each in tmp_path.glob("run/work/plan-*/*") if each.suffix != ".json")
+        os.truncate(copy, 20)
+        return scan_pool(*arguments)
+
+    monkeypatch.setattr(curation, "scan_pool", cut)
+    with pytest.raises(JobError, match="cut short"):
+        pools.curate_in(tmp_path, table)
+
+
 def test_overwrite_removes_only_what_a_run_wrote(clean, finished):
     mine = ["notes.txt", "shards/00000099.tar", "report/samples/mine.parquet", "work/mine/x"]
     for name in mine:

@@ -98,4 +98,4 @@ class TextPiece(TablePiece):
 
     def text(self, options: ReadOptions) -> bytes:
         url = f"{options.copies}/{self.copy}" if self.copy else self.file.url
-        return storage.read_bytes(url, self.start, self.end)
+        return storage.read_exactly(url, self.start, self.end)
