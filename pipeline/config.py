@@ -12,7 +12,8 @@ Method = Literal["balance", "single", "pooled", "metaclip"]
 
 # What `--scores` does unless told otherwise. docs/studies.md has the evidence.
 SCORE_COLUMNS = ("cosine", "alignment", "density")
-RECIPE = "exp(alignment - density)"
+DENSITY_POWER = 1.5
+RECIPE = f"exp(alignment - {DENSITY_POWER} * density)"
 RECIPE_SHARE = 0.1
 
 DEFAULT_TAIL_SHARE = 0.1

@@ -81,7 +81,7 @@ class ScoreConfig(ShardOptions, EngineOptions):
         maximum=MAX_STEPS_OF_BALANCING,
     )
     scale: float | None = option(
-        "What cosines are multiplied by to give logits. Default: 14 under fitted heads, "
+        "What cosines are multiplied by to give logits. Default: 20 under fitted heads, "
         "else the likeliest from 5 to 100.",
         None,
         metavar="S",

@@ -10,7 +10,7 @@ from equipoise.training.scoring.blocks import FOLDS, Batch
 
 _COMPONENTS, _CANONICAL_DIRECTIONS = 128, 256
 # In units of the mean variance. Chosen on the development tasks of docs/studies.md.
-_IMAGE_RIDGE, _TEXT_RIDGE = 1.0, 0.3
+_IMAGE_RIDGE, _TEXT_RIDGE = 2.0, 1.0
 _TINY = 1e-12
 
 
@@ -40,8 +40,8 @@ def principal_head(vectors: Vectors) -> Head:
 def canonical_heads(pairs: Batch, weights: NDArray[np.float64]) -> list[tuple[Head, Head]]:
     """For each fold, ridge CCA on the weighted pairs of the others.
 
-    A direction counts in a dot product by its correlation. Centres and whitening know nothing of
-    which text goes with which image, so the folds can share them.
+    A direction counts in a dot product by the root of its correlation. Centres and whitening know
+    nothing of which text goes with which image, so the folds can share them.
     """
     shares = (weights / weights.sum()).astype(np.float32)
     centres = shares @ pairs.images, shares @ pairs.texts
@@ -60,9 +60,7 @@ def canonical_heads(pairs: Batch, weights: NDArray[np.float64]) -> list[tuple[He
     for own in crossed:
         u, correlations, v = np.linalg.svd(left.T @ (total - own) @ right, full_matrices=False)
         image, text = (
-            np.ascontiguousarray(
-                (each * np.sqrt(correlations))[:, :_CANONICAL_DIRECTIONS], np.float32
-            )
+            np.ascontiguousarray((each * correlations**0.25)[:, :_CANONICAL_DIRECTIONS], np.float32)
             for each in (left @ u, right @ v.T)
         )
         heads.append((Head(centres[0], image), Head(centres[1], text)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from equipoise.core.errors import InputError
+from equipoise.pipeline.config import DENSITY_POWER
 from equipoise.training.config import ScoreConfig
 from equipoise.training.embedding.cache import Vectors
 from equipoise.training.scoring.banks import (
@@ -24,16 +25,14 @@ _BANK_NUMBERS, _SMALLEST_BANK = 768 * 1024, 1024
 _TRIAL_PAIRS = 1024
 _SHARED_AGREEMENT = 0.7
 _SCALES = np.geomspace(5, 100, 14)
-_SCALE_OF_HEADS = 14.0
+_SCALE_OF_HEADS = 20.0
 # Of a pair in fitting heads, as a multiple of the mean.
 _LARGEST_WEIGHT = 20
-# In `density`. Pictures of different things can look alike, as a shop's do; their captions differ.
-_IMAGE_SHARE = 0.25
 
 
 @dataclass(frozen=True)
 class Density:
-    """A mean of the image's density among images, and the text's among texts."""
+    """The mean of the image's density among images, and the text's among texts."""
 
     heads: tuple[Head, ...]
     banks: tuple[Kernel, ...]
@@ -46,13 +45,10 @@ class Density:
         points = (head(each) for head, each in zip(heads, towers, strict=True))
         return cls(heads, tuple(density_bank(bank.rows, each) for each in points))
 
-    def by_tower(self, pairs: Batch) -> list[Vectors]:
-        towers = zip(self.heads, self.banks, (pairs.images, pairs.texts), strict=True)
-        return [bank.log_sums(pairs.rows, head(each)) for head, bank, each in towers]
-
     def of(self, pairs: Batch) -> Vectors:
-        image, text = self.by_tower(pairs)
-        return np.asarray(_IMAGE_SHARE * image + (1 - _IMAGE_SHARE) * text)
+        towers = zip(self.heads, self.banks, (pairs.images, pairs.texts), strict=True)
+        image, text = (bank.log_sums(pairs.rows, head(each)) for head, bank, each in towers)
+        return np.asarray((image + text) / 2)
 
 
 @dataclass(frozen=True)
@@ -95,7 +91,7 @@ class Scorer:
             scale = config.scale or likeliest_scale(trial, _SCALES)
             return cls((Space.fit(None, bank, scale, config.k),), density, agreement([trial]))
         # Fitted on the pool as it is, heads would learn its commonest pairs and little else.
-        weights = np.exp(-np.sum(density.by_tower(sample), axis=0, dtype=np.float64))
+        weights = np.exp(-DENSITY_POWER * density.of(sample).astype(np.float64))
         heads = canonical_heads(sample, np.minimum(weights, _LARGEST_WEIGHT * weights.mean()))
         scale = config.scale or _SCALE_OF_HEADS
         spaces = tuple(Space.fit(each, bank, scale, config.k) for each in heads)

@@ -79,9 +79,7 @@ def test_in_a_shared_space_the_scores_are_their_formulas(tmp_path, k):
         chance = odds / (1 + odds)
     assert scores["cosine"].to_numpy() == pytest.approx((x * y).sum(1), abs=1e-5)
     assert scores["alignment"].to_numpy() == pytest.approx(np.log(200 * chance), abs=1e-3)
-    assert scores["density"].to_numpy() == pytest.approx(
-        density(x) / 4 + 0.75 * density(y), abs=1e-3
-    )
+    assert scores["density"].to_numpy() == pytest.approx((density(x) + density(y)) / 2, abs=1e-3)
 
 
 @pytest.mark.parametrize(
