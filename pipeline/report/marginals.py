@@ -1,4 +1,4 @@
-"""How the columns of `--balance-on` fared, and where a join or a target fell short."""
+"""How the columns of `--balance-on` fared, and where a target fell short."""
 
 import numpy as np
 import polars as pl
@@ -46,6 +46,7 @@ def shortfall_warnings(outcome: Outcome, table: pl.DataFrame) -> list[str]:
         wanted, expected = size * marginal.target, marginal.totals(raking.expected)
         eligible = marginal.totals(raking.eligible)
         room = min(weighted.cap, size) * eligible
+        warnings += _spelling_warnings(name, own.filter(pl.col("count") > 0)["value"])
         if unwanted := [values[at] for at in np.flatnonzero(wanted == 0)]:
             warnings.append(
                 f"--balance-on {name}: the target gives no share to {len(unwanted):,} of its "
@@ -75,6 +76,16 @@ def shortfall_warnings(outcome: Outcome, table: pl.DataFrame) -> list[str]:
             f"{'; …' * (len(short) > _VALUES_NAMED)}. {cause}"
         )
     return warnings
+
+
+def _spelling_warnings(name: str, values: pl.Series) -> list[str]:
+    if len(values) == 1:
+        return [f"--balance-on {name}: every pair has the value {_shown(values[0])}."]
+    plain = values.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s\p{C}]|\.$", "")
+    if not len(alike := plain.filter(plain.is_duplicated())):
+        return []
+    first, second, *_ = values.filter(plain == alike[0])
+    return [f"--balance-on {name}: {_shown(first)} and {_shown(second)} count as two values."]
 
 
 def _shown(value: str | None) -> str:

@@ -122,10 +122,11 @@ def _apply(
     fields = {name: found.get(name, nulls) for name in uses.fields}
 
     reasons, weights = pairs["reason"].to_numpy().copy(), np.full(len(pairs), np.nan)
+    joined = "".join(f", joined with {join.table}" for join in joins)
     piece_of = pairs["piece"].to_numpy()
     # File by file, so that a message can name one.
     for piece in np.unique(piece_of) if uses.where or uses.weight else ():
-        rows, source = np.flatnonzero(piece_of == piece), sources[piece]
+        rows, source = np.flatnonzero(piece_of == piece), sources[piece] + joined
         if uses.where:
             own_fields = {name: each[rows] for name, each in fields.items()}
             holds = where.holds(uses.where, own_fields.__getitem__, len(rows), source)

@@ -44,6 +44,7 @@ def join_tables(
     options = ReadOptions(
         encoding=options.encoding,
         skip_bad=options.skip_bad,
+        header=True,
         needs_captions=False,
         needs_images=False,
         kept=tuple(name for name in inputs.uses.fields if name not in _POOLS_OWN),

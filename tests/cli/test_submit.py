@@ -18,6 +18,7 @@ from equipoise.core.jobs.server import JobServer
 from support.commands import run_apart
 from support.job_cluster import BIN, job_cluster
 from support.s3 import free_port
+from support.vectors import topics, write_vectors
 
 ROOT = Path(__file__).parents[2]
 CAPTIONS = ["a dog", "a dog and a cat", "it's a cat", "the sea", "one more dog"]
@@ -79,6 +80,13 @@ def test_a_local_pool_travels_and_a_second_job_sees_the_same_input(client, tmp_p
         assert done.status == 0, done.err
     assert keyword_counts(tmp_path / "run") == {"dog": 3, "cat": 2}
     assert [path.name for path in tmp_path.glob("run.inputs/*/*")] == ["my pool.parquet"]
+
+
+def test_a_job_scores_a_pool_that_travels_with_its_vectors(client, tmp_path):
+    write_vectors("vectors", *topics(100))
+    done = client("submit", "--", "score", "vectors", "--out", tmp_path / "scores")
+    assert done.status == 0, done.err
+    assert pl.read_parquet(tmp_path / "scores/*.parquet")["alignment"].count() == 100
 
 
 @pytest.mark.skipif(shutil.which("nvidia-smi") is not None, reason="the GPU here may be real")

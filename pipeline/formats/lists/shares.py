@@ -1,6 +1,7 @@
 """The targets of `--balance-on`: a rule, or a table of values and weights."""
 
 import math
+import unicodedata
 from contextlib import suppress
 
 import numpy as np
@@ -25,7 +26,8 @@ def read_shares(column: str, target: str, code_page: str | None, warnings: list[
             f"--balance-on {column}={target}: {quote(target, 200)} is neither one of "
             f"{', '.join(RULES)} nor a file."
         )
-    return read_target(target, code_page, warnings, column)
+    weights = read_target(target, code_page, warnings, column)
+    return {unicodedata.normalize("NFC", value): weight for value, weight in weights.items()}
 
 
 def shares_of(

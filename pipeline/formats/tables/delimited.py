@@ -20,7 +20,7 @@ from equipoise.pipeline.formats.piece import (
 )
 from equipoise.pipeline.formats.sources.foreign import ForeignFormatError
 from equipoise.pipeline.formats.tables import lines, records
-from equipoise.pipeline.formats.tables.columns import NoCaptionsError, choose_columns
+from equipoise.pipeline.formats.tables.columns import KEY_NAMES, NoCaptionsError, choose_columns
 from equipoise.pipeline.formats.tables.dialect import Dialect, is_mostly_text, sniff
 from equipoise.pipeline.formats.tables.image_columns import PATH_NAMES
 from equipoise.pipeline.formats.tables.plain import PlainText, TextPiece, plain_text
@@ -125,6 +125,8 @@ def _dialect(plain: PlainText, url: str, options: ReadOptions) -> Dialect | None
     known = [options.caption] if options.caption else [*documents.CAPTION_NAMES, *PATH_NAMES, "url"]
     if options.caption and options.caption.isdecimal():
         known = [*documents.CAPTION_NAMES]
+    if not (options.needs_captions or options.needs_images):
+        known += KEY_NAMES
     for size in (_SNIFFED_BYTES, len(chunk)):
         head = chunk[:size]
         final = next(plain.chunks(len(head)), None) is None

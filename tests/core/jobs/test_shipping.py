@@ -123,3 +123,9 @@ def test_inputs_past_the_limit_are_refused_unread():
     os.truncate("pool/b.csv", 1 << 40)
     with pytest.raises(InputError, match=r"b\.csv: a job carries at most 64 MiB"):
         ship({"pool": ["pool"], "out": OUT})
+
+
+def test_a_table_of_shares_travels_and_a_rule_stays_a_rule():
+    shipment = ship({"balance_on": ["source=words.txt", "year=even"]})
+    (shipped,) = shipment.bundle.files
+    assert shipment.values["balance_on"] == [f"source={shipped}", "year=even"]

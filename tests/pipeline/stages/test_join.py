@@ -119,3 +119,21 @@ def test_a_table_that_cannot_serve_is_refused(pool, tmp_path, tables, message):
     paths = [pools.write(tmp_path / f"{n}.csv", each) for n, each in enumerate(tables)]
     with pytest.raises(InputError, match=message):
         curate_plainly(tmp_path, pool, join=paths, weight="score")
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "key,kind,w\na,photo,0.5\nb,art,1.5",
+        "# Exported today\n\nkey;kind;w\nb;art;1,5\na;photo;0,5",
+    ],
+)
+def test_a_side_table_needs_no_caption_to_have_its_header_found(tmp_path, table):
+    pool, table = (
+        pools.write(tmp_path / "p.csv", "key,text\na,x\nb,y"),
+        pools.write(tmp_path / "s.csv", table),
+    )
+    assert column(curate_plainly(tmp_path, pool, join=table, weight="w"), "own_weight") == [
+        0.5,
+        1.5,
+    ]

@@ -174,3 +174,11 @@ def test_a_column_with_too_many_values_is_refused_before_matching(pool, tmp_path
 def test_options_that_cannot_work_are_refused(pool, tmp_path, options, message):
     with pytest.raises(InputError, match=message):
         curate_plainly(tmp_path, pool, **options)
+
+
+def test_values_that_are_only_spelt_apart_get_a_warning(tmp_path):
+    pool = pools.write(tmp_path / "p.csv", "caption,kind\nx,Café\ny,café\nz,web\n")
+    shares = pools.write(tmp_path / "t.csv", "value,weight\nCafe\u0301,1\ncafé,2\nweb,1")
+    run = curate_plainly(tmp_path, pool, balance_on=f"kind={shares}", size=4)
+    assert column(run, "copies") == [1, 2, 1]
+    assert run.manifest["warnings"] == ["--balance-on kind: 'Café' and 'café' count as two values."]
