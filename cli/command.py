@@ -17,7 +17,7 @@ Action = Callable[[Any], Summary]
 
 # Each is a module of this package with a function `run(config)`, whose docstring is its help.
 COMMANDS = [
-    *("demo", "score", "curate", "inspect", "sweep"),
+    *("demo", "score", "keywords", "curate", "inspect", "sweep"),
     *("embed", "train", "eval", "compare", "simulate"),
     *("submit", "job"),
 ]

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from equipoise.pipeline.run import Run
 
 _FIELDS_SHOWN = 5
+_LANGUAGES_SHOWN = 20
 
 
 def run(config: CurateConfig) -> Summary:
@@ -49,6 +50,7 @@ def describe(run: "Run") -> Summary:
         rows.append(["keywords", outcome["keywords_seen"], kept])
     lines = [
         table(rows),
+        *_languages(run),
         *_choices(manifest["resolved"]),
         *_built_lists(run),
         *_weighting(run),
@@ -56,6 +58,14 @@ def describe(run: "Run") -> Summary:
         f"Report: {run.path}/{layout.PAGE}",
     ]
     return Summary("\n".join(lines), {"path": run.path, **manifest})
+
+
+def _languages(run: "Run") -> Iterator[str]:
+    if len(languages := run.languages()):
+        header = [*languages.columns[:-2], "distance in pool", "in output"]
+        yield f"\n{table(languages.head(_LANGUAGES_SHOWN).rows(), header)}"
+        others = len(languages) - _LANGUAGES_SHOWN
+        yield f"The report has {others:,} more languages.\n" if others > 0 else ""
 
 
 def _built_lists(run: "Run") -> Iterator[str]:
@@ -76,6 +86,7 @@ def _weighting(run: "Run") -> Iterator[str]:
         )
     if run.options["method"] != "none":
         aim = f"threshold {resolved['threshold']:,}" if resolved["threshold"] else "your target"
+        aim += f" for {code}" if (code := resolved.get("largest_language")) else ""
         before, after = outcome["pool_distance"], outcome["curated_distance"]
         yield _distances(f"({run.options['method']}, {aim})", before, after)
     if resolved.get("weight"):

@@ -51,12 +51,18 @@ def _keyword(found: dict[str, Any]) -> str:
         for pair in found["kept"] + found["not_kept"]
     ]
     rank = f", number {found['rank']:,} by count" if found["count"] else ""
+    language = f" in {found['language']}" if "language" in found else ""
     parts = [
-        f"{quote(found['keyword'])}{rank}",
+        f"{quote(found['keyword'])}{language}{rank}",
         table(shares, ["", "matches", "share"]),
         found["why"],
     ]
-    return "\n".join([*parts, table(examples)] if examples else parts)
+    parts += [table(examples)] if examples else []
+    if len(lists := found.get("languages", ())) > 1:
+        names = ("language", "count", "threshold", "curated_count")
+        rows = [[each[name] for name in names] for each in lists]
+        parts.append(table(rows, ["language", "matches", "threshold", "in output"]))
+    return "\n".join(parts)
 
 
 def _pair(pair: dict[str, Any]) -> str:
@@ -71,6 +77,8 @@ def _pair(pair: dict[str, Any]) -> str:
         ],
         ["keywords", ", ".join(keywords) or None],
     ]
+    if "language" in pair:
+        rows.append(["language", pair["language"]])
     if scores := pair.get("scores"):
         shown = (f"{name} {'null' if x is None else f'{x:.3g}'}" for name, x in scores.items())
         rows.append(["scores", ", ".join(shown)])

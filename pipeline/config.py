@@ -7,6 +7,7 @@ from typing import Any, Literal
 from equipoise.core.errors import InputError, quote
 from equipoise.core.execution.options import EngineOptions
 from equipoise.core.options import Options, flag, option
+from equipoise.pipeline import limits
 
 Method = Literal["balance", "single", "pooled", "metaclip"]
 
@@ -16,6 +17,7 @@ DENSITY_POWER = 1.5
 RECIPE = f"exp(alignment - {DENSITY_POWER} * density)"
 RECIPE_SHARE = 0.1
 
+DETECT = "detect"
 DEFAULT_TAIL_SHARE = 0.1
 DEFAULT_LIST_SIZE = 500_000
 USUAL_MIN_COUNT = 5
@@ -30,6 +32,11 @@ def default_rounds(method: str) -> int:
 def rounds_option() -> Any:
     help = "Balancing rounds. Default: 1, or 4 for `pooled`."
     return option(help, None, metavar="R", minimum=1, maximum=_MAX_ROUNDS)
+
+
+def _language_option(effect: str) -> Any:
+    help = f"The column of each caption's language, or `{DETECT}`. {effect}"
+    return option(help, None, metavar=f"COLUMN|{DETECT}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,15 +105,17 @@ class CurateConfig(EngineOptions, PoolOptions):
         "Tars, tables, zips or folders: paths, URLs, globs or brace ranges.", positional=True
     )
     keywords: str | None = option(
-        "The keyword list: text lines, a JSON list, or a CSV, Parquet or .xlsx column. "
+        "The keyword list: text lines, a JSON list, or a CSV, Parquet or .xlsx column; or a "
+        "folder with one for each language, such as `de.txt`. "
         "Default: one is built from the pool, and case is folded.",
         None,
-        metavar="FILE",
+        metavar="LIST",
     )
     out: str = option("The run folder, a path or URL.", metavar="RUN", operational=True)
 
     match: Literal["words", "metaclip", "substring"] = option("The matching rule.", "words")
     ignore_case: bool = option("Fold case in captions and keywords.", False)
+    language: str | None = _language_option("Each gets its own list and its own threshold.")
     where: str | None = option(
         "Keep pairs by metadata, as in `width >= 200 AND similarity > 0.3`.", None, metavar="SQL"
     )
@@ -141,7 +150,11 @@ class CurateConfig(EngineOptions, PoolOptions):
 
     method: Literal[Method, "none"] = option("How keywords weight a pair.", "balance")
     threshold: int | None = option(
-        "Cap each keyword's count at T in the target.", None, metavar="T", minimum=1, maximum=10**15
+        "Cap each keyword's count at T in the target; with --language, in the largest language.",
+        None,
+        metavar="T",
+        minimum=1,
+        maximum=10**15,
     )
     tail_share: float | None = option(
         "Take the smallest T at which keywords with count ≤ T hold this share of all matches. "
@@ -187,7 +200,7 @@ class CurateConfig(EngineOptions, PoolOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("keywords", "out", "where", "target", "scores", "weight"):
+        for name in ("keywords", "out", "language", "where", "target", "scores", "weight"):
             if getattr(self, name) == "":
                 raise InputError(f"{flag(name)} is empty.")
         if "" in self.pool or "" in self.exclude or "" in self.join:
@@ -203,6 +216,8 @@ class CurateConfig(EngineOptions, PoolOptions):
             object.__setattr__(self, "method", "none")
         if self.builds_keywords:
             object.__setattr__(self, "ignore_case", True)
+        if self.language and self.target:
+            raise InputError("--language sets the target by thresholds; leave out --target.")
         if self.builds_keywords and self.target:
             raise InputError("--target needs --keywords, the list that its keywords are from.")
         if self.method == "none" and (unused := caps + ["rounds"] * bool(self.rounds)):
@@ -217,3 +232,41 @@ class CurateConfig(EngineOptions, PoolOptions):
             raise InputError("--method metaclip has no rounds; leave out --rounds.")
         if self.sampler == "multinomial" and self.max_repeats is not None:
             raise InputError("--max-repeats needs --sampler systematic: free draws have no cap.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class KeywordsConfig(EngineOptions, PoolOptions):
+    """What to build a keyword list from. Each field is the flag of the same name."""
+
+    pool: tuple[str, ...] = option("A pool as for `curate`, or any text files.", positional=True)
+    out: str = option("The file to write, or with --language a folder.", metavar="LIST")
+    language: str | None = _language_option("Each gets its own list.")
+    min_count: int | None = option(
+        f"How often a keyword must occur. Default: {USUAL_MIN_COUNT}, or less in little text.",
+        None,
+        metavar="N",
+        minimum=1,
+        maximum=10**15,
+    )
+    size: int = option(
+        "The most keywords to take from the text, for each language.",
+        DEFAULT_LIST_SIZE,
+        metavar="N",
+        minimum=1,
+        maximum=limits.KEYWORDS,
+    )
+    include: tuple[str, ...] = option(
+        "Add this list, or folder of lists by language. May be repeated.", (), metavar="LIST"
+    )
+    wordnet: str | None = option(
+        "Add the lemmas of this copy of WordNet: a folder, zip or tar.", None, metavar="PATH"
+    )
+    overwrite: bool = option("Replace a list that exists.", False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("out", "wordnet"):
+            if getattr(self, name) == "":
+                raise InputError(f"{flag(name)} is empty.")
+        if "" in self.include:
+            raise InputError("A path of --include is empty.")

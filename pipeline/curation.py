@@ -1,7 +1,5 @@
 """The curation job, from pool to run folder."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from equipoise.core.errors import InputError
@@ -17,7 +15,7 @@ from equipoise.pipeline.report.publish import publish_report
 from equipoise.pipeline.run import Run, open_run
 from equipoise.pipeline.stages.balance import balance_joint
 from equipoise.pipeline.stages.captions import Captions
-from equipoise.pipeline.stages.columns import apply_columns
+from equipoise.pipeline.stages.columns import apply_columns, check_names
 from equipoise.pipeline.stages.filters import filter_pool, hash_images
 from equipoise.pipeline.stages.fingerprints import (
     Stages,
@@ -28,6 +26,8 @@ from equipoise.pipeline.stages.fingerprints import (
 from equipoise.pipeline.stages.freshness import with_current_images
 from equipoise.pipeline.stages.inputs import Inputs, gather_inputs
 from equipoise.pipeline.stages.join import join_tables
+from equipoise.pipeline.stages.languages import find_languages
+from equipoise.pipeline.stages.lists import choose_lists
 from equipoise.pipeline.stages.match import match_pool
 from equipoise.pipeline.stages.outcome import Outcome
 from equipoise.pipeline.stages.plan import plan_pool
@@ -38,7 +38,6 @@ from equipoise.pipeline.stages.scan import scan_pool
 from equipoise.pipeline.stages.shards import plan_shuffle, write_shards
 from equipoise.pipeline.stages.strata import find_strata
 from equipoise.pipeline.stages.subset import write_subset
-from equipoise.pipeline.stages.vocabulary import build_lists
 from equipoise.pipeline.stages.weigh import weigh_pairs
 
 
@@ -79,26 +78,29 @@ def _run_stages(
         scan = scan_pool(engine, stages.scan, plan, notes)
     with clock.timing("join"):
         joins = join_tables(engine, stages.join, scan, inputs, plan.options, notes)
-        columns = apply_columns(engine, stages.columns, plan, scan, joins, inputs.uses, notes)
-        scan = columns.scan
+        check_names(inputs.uses, joins, notes)
+    with clock.timing("language"):
+        languages = find_languages(
+            engine, (stages.guess, stages.language), scan, joins, inputs.own_lists, config, notes
+        )
     with clock.timing("filter"):
-        excluded = None
+        columns = apply_columns(engine, stages.columns, plan, scan, joins, languages, inputs.uses)
+        scan, excluded = columns.scan, None
         if inputs.excluded:
             options = exclusion_options(config, stages.exclude)
             sets = plan_pool(engine, stages.exclude, inputs.excluded, options, notes)
             excluded = hash_images(engine, stages.exclude, sets, notes)
         filters = filter_pool(engine, stages.filter, scan, config.dedup, excluded)
         strata = find_strata(engine, columns, filters, inputs.shares) if inputs.shares else None
-    built = {}
-    if config.builds_keywords:
-        with clock.timing("keywords"):
-            built = build_lists(engine, stages.vocabulary, Captions(scan, filters))
-            inputs = replace(inputs, keywords=built[""])
-    keywords = inputs.keywords
+    with clock.timing("keywords"):
+        captions = Captions(scan, filters, languages)
+        lists = choose_lists(engine, stages.vocabulary, captions, inputs.lists, config)
+        built = lists.by_language if config.builds_keywords else {}
     with clock.timing("match"):
-        blocks = match_pool(engine, stages.match, scan, filters, keywords, config, notes)
+        matches = match_pool(engine, stages.match, captions, lists, config, notes)
+        blocks = matches.blocks
     with clock.timing("balance"):
-        balanced = balance_joint(engine, stages.balance, blocks, config, inputs.target)
+        balanced = balance_joint(engine, stages.balance, matches, config, inputs.target)
         weighted = weigh_pairs(
             engine, (stages.weigh, stages.rake), blocks, balanced, columns, strata, config
         )
@@ -116,8 +118,8 @@ def _run_stages(
         for language, own in built.items():
             write_keywords(f"{folder.url}/{layout.list_file(language)}", own)
         has_subset = write_subset(engine, drawn, scan, notes)
-        outcome = Outcome(plan, joins, columns, blocks, balanced, weighted, drawn)
-        write_samples_table(engine, outcome, keywords)
-        summary = publish_report(engine, config, inputs, outcome, notes)
+        outcome = Outcome(plan, joins, columns, languages, matches, balanced, weighted, drawn)
+        written = write_samples_table(engine, outcome)
+        summary = publish_report(engine, config, inputs, outcome, written, notes)
     stored = {"subset": has_subset, "partitions": np.diff(scan.bounds).tolist()}
     folder.finish({**folder.job, **summary, **stored, "timings": clock.seconds})

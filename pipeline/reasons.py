@@ -22,6 +22,7 @@ class Reason(IntEnum):
     ZERO_WEIGHT = 9
     NOT_SAMPLED = 10
     NO_WEIGHT = 11
+    NO_LIST = 12
 
     @property
     def label(self) -> str:
@@ -37,6 +38,7 @@ MEANINGS = {
     "where": "its metadata does not satisfy --where",
     "excluded": "its image is in an --exclude set",
     "duplicate": "an earlier pair is the same under --dedup",
+    "no_list": "there is no keyword list for its language",
     "no_match": "its caption matches no keyword",
     "no_weight": "its --weight is null, as when a joined table has no score for it",
     "zero_weight": "--weight gives it 0, or a target gives its keywords or its value no share",

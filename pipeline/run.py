@@ -23,6 +23,13 @@ MARGINALS_SCHEMA = pl.Schema(
         "curated": pl.Float64,
     }
 )
+LANGUAGES_SCHEMA = pl.Schema(
+    {
+        "language": pl.String(),
+        **dict.fromkeys(("pairs", "matched", "written", "keywords", "threshold"), pl.Int64()),
+        **dict.fromkeys(("pool_distance", "curated_distance"), pl.Float64()),
+    }
+)
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,10 @@ class Run:
         if self.manifest["format_version"] < 2:
             return pl.DataFrame(schema=MARGINALS_SCHEMA)
         return self._table(layout.MARGINALS)
+
+    def languages(self) -> pl.DataFrame:
+        """A row for each language under `--language`, largest first."""
+        return pl.DataFrame(self.manifest.get("languages"), LANGUAGES_SCHEMA)
 
     def losses(self) -> pl.DataFrame:
         """What `--skip-bad` passed over."""

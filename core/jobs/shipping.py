@@ -18,7 +18,7 @@ log = logging.getLogger("equipoise")
 
 # What a path is for follows from the name of its option, in a command and in a study file alike.
 _WRITTEN = {"out", "cache"}
-_READ_BY_DRIVER = {"keywords", "target"}
+_READ_BY_DRIVER = {"keywords", "target", "include", "wordnet"}
 _PATH_OR_NAME = {"model", "dataset", "datasets", "probe_datasets"}
 _READ_BY_NODES = {
     "pool",
@@ -31,6 +31,8 @@ _READ_BY_NODES = {
     "scores",
     *_PATH_OR_NAME,
 }
+# A study's word for the list that is built from the pool.
+_BUILT = "built"
 
 Values = dict[str, Any]
 
@@ -49,7 +51,7 @@ def ship(values: Values) -> Shipment:
     """Bundle the local inputs among a command's options, and refuse outputs that would be lost.
 
     A relative path is on this machine, and a URL or an absolute path on the cluster. The exception
-    is a file that only the driver reads: that is taken from here whenever it is here.
+    is what only the driver reads: that is taken from here whenever it is here.
     """
     has_study = "study" in values and _is_file_here(values["study"])
     study = read_toml(values["study"]) if has_study else {}
@@ -57,6 +59,11 @@ def ship(values: Values) -> Shipment:
     places, shared = _place(_local_data([values, study]), bundle, values.get("out"))
 
     def relocate(name: str, text: str) -> str:
+        if name == "keywords" and has_study and text == _BUILT:
+            return text
+        if name in _READ_BY_DRIVER and os.path.isdir(absolute(text)):
+            folder, (own,) = bundle.add_data([Path(absolute(text))])
+            return f"{folder}/{own}"
         if name in _READ_BY_DRIVER and _is_file_here(text):
             return bundle.add_file(Path(absolute(text)))
         column, _, target = text.partition("=")

@@ -19,7 +19,7 @@ BUILT = "built"
 MAX_RUNS = 10_000
 _SETTINGS_OF_AN_ARM = (
     *("method", "threshold", "tail_share", "target", "rounds", "max_repeats", "sampler"),
-    *("keywords", "match", "ignore_case", "where", "dedup", "exclude"),
+    *("keywords", "language", "match", "ignore_case", "where", "dedup", "exclude"),
     *("scores", "join", "weight", "balance_on"),
 )
 

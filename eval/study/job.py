@@ -76,10 +76,12 @@ def _inputs(study: Study, out: str) -> str:
     uses = [Uses.of(arm) for arm in arms]
     targets = (each for own in uses for each in own.balanced.values() if each not in RULES)
     files = list(OpenPool(grid.pool, grid, out).files)
-    for name in filter(None, (grid.keywords, *(arm.target for arm in arms), *targets)):
-        if (file := storage.stat(storage.absolute(name))) is None:
+    lists = dict.fromkeys([grid.keywords, *(arm.keywords for arm in arms)])
+    for name in filter(None, (*lists, *(arm.target for arm in arms), *targets)):
+        file = storage.stat(storage.absolute(name))
+        if not (found := [file] if file else storage.walk(storage.absolute(name))):
             raise InputError(f"{name}: no such file.")
-        files.append(file)
+        files += found
     for excluded in filter(None, (arm.exclude for arm in arms)):
         files += discover(excluded, Notes(), needs_captions=False).sources
     for table in dict.fromkeys(table for own in uses for table in own.tables):

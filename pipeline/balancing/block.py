@@ -53,6 +53,26 @@ def stacked(blocks: list[Block]) -> Block:
     return Block(indptr, np.concatenate([block.indices for block in blocks]), blocks[0].keywords)
 
 
+def interleaved(parts: list[tuple[Block, Array, int]], rows: int, keywords: int) -> Block:
+    """Each part comes with the rows that it fills, and the number of its first keyword."""
+    lengths = np.zeros(rows, np.int64)
+    for part, own_rows, _ in parts:
+        lengths[own_rows] = part.lengths
+    indptr = offsets_of(lengths)
+    indices = np.empty(indptr[-1], np.int32)
+    for part, own_rows, first in parts:
+        _place(*part._arrays(), indptr[own_rows], first, indices)
+    return Block(indptr, indices, keywords)
+
+
+@kernel
+def _place(indptr: Array, indices: Array, starts: Array, first: int, out: Array) -> None:
+    for row in range(len(starts)):
+        source, start = unsigned(indptr[row]), unsigned(starts[row])
+        for entry in range(unsigned(indptr[row + 1] - indptr[row])):
+            out[start + entry] = indices[source + entry] + first
+
+
 @kernel
 def _times(indptr: Array, indices: Array, v: Array, out: Array) -> None:
     for row in range(len(out)):

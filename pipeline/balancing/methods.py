@@ -11,7 +11,7 @@ import numpy as np
 
 from equipoise.pipeline.balancing.block import Block
 from equipoise.pipeline.balancing.step import Vector, scaling, total_variation
-from equipoise.pipeline.balancing.target import Aim
+from equipoise.pipeline.balancing.target import Aim, Groups
 from equipoise.pipeline.balancing.weights import (
     BalanceWeights,
     KeepChances,
@@ -55,7 +55,9 @@ class Step:
 @dataclass(frozen=True)
 class Solution:
     weights: Weights
+    # T, and that of each of the aim's groups.
     threshold: int | None
+    thresholds: list[int]
     target: Vector
     # The joint's keyword marginal, for the methods that have a joint.
     balanced: Vector | None
@@ -77,13 +79,14 @@ def solve(method: str, joint: Joint, census: Census, aim: Aim, rounds: int) -> S
     return _balance(joint, census, aim, rounds, census.counts if method == "single" else None)
 
 
-def threshold_keeping(joint: Joint, census: Census, size: int) -> int:
+def threshold_keeping(joint: Joint, census: Census, size: int, groups: Groups | None = None) -> int:
     """The smallest T at which MetaCLIP's rule keeps `size` pairs, or all of them."""
     low, high = 0, int(census.counts.max())
     while high - low > 1:
         # Counts span many powers of ten, so halve the ratio, not the difference.
         middle = min(max(round((max(low, 1) * high) ** 0.5), low + 1), high - 1)
-        (kept,) = joint.sum("threshold", _total, KeepChances.at(middle, census.counts))
+        caps = Aim(threshold=middle, groups=groups).caps(census.counts)
+        (kept,) = joint.sum("threshold", _total, KeepChances.at(caps, census.counts))
         low, high = (low, middle) if kept >= size else (middle, high)
     return high
 
@@ -107,7 +110,7 @@ def _balance(
         balanced = v * column_mass
         column_mass, *outcome = joint.sum("balance", _next_x_step, weights)
         steps.append(_step(round, _Outcome(*outcome), target, balanced))
-    return Solution(weights, aim.threshold_for(counts), target, balanced, steps, m)
+    return Solution(weights, *_thresholds(aim, counts), target, balanced, steps, m)
 
 
 def _pooled(joint: Joint, census: Census, aim: Aim, rounds: int) -> Solution:
@@ -120,16 +123,20 @@ def _pooled(joint: Joint, census: Census, aim: Aim, rounds: int) -> Solution:
         outcome = _Outcome(*joint.sum("balance", _outcome_of, weights, census.pairs))
         shares = outcome.shares
         steps.append(_step(round, outcome, target))
-    return Solution(weights, aim.threshold_for(census.counts), target, None, steps, census.pairs)
+    return Solution(weights, *_thresholds(aim, census.counts), target, None, steps, census.pairs)
 
 
 def _metaclip(joint: Joint, census: Census, aim: Aim) -> Solution:
-    target, threshold = aim.target(census.counts), aim.threshold_for(census.counts) or 0
-    (kept,) = joint.sum("balance", _total, KeepChances.at(threshold, census.counts))
-    weights = KeepChances.at(threshold, census.counts, total=float(kept))
+    target, caps = aim.target(census.counts), aim.caps(census.counts)
+    (kept,) = joint.sum("balance", _total, KeepChances.at(caps, census.counts))
+    weights = KeepChances.at(caps, census.counts, total=float(kept))
     outcome = _Outcome(*joint.sum("balance", _outcome_of, weights, census.pairs))
     steps = [_pool_step(census, target), _step(1, outcome, target)]
-    return Solution(weights, threshold, target, None, steps, float(kept))
+    return Solution(weights, *_thresholds(aim, census.counts), target, None, steps, float(kept))
+
+
+def _thresholds(aim: Aim, counts: Vector) -> tuple[int | None, list[int]]:
+    return aim.threshold_for(counts), aim.thresholds_for(counts)
 
 
 @dataclass(frozen=True)

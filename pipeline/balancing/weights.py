@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from equipoise.core.compiled import Array
 from equipoise.pipeline.balancing.block import Block
 from equipoise.pipeline.balancing.step import Vector, scaling
 
@@ -54,7 +55,7 @@ class KeepChances:
     total: float
 
     @classmethod
-    def at(cls, threshold: int, counts: Vector, total: float = 1.0) -> "KeepChances":
+    def at(cls, threshold: int | Array, counts: Vector, total: float = 1.0) -> "KeepChances":
         with np.errstate(divide="ignore"):
             return cls(np.log1p(-np.minimum(1.0, threshold / counts)), total)
 

@@ -18,22 +18,33 @@ _DISCONNECTED = 0.999
 
 
 def explain_keyword(run: Run, keyword: str) -> dict[str, Any]:
-    """Its row of the keyword table, its rank, the reason in words, and some of its pairs."""
+    """Its row of the keyword table, its rank, the reason in words, and some of its pairs.
+
+    Under `--language` that is where it is commonest, and `languages` has its row in each list.
+    """
     table = run.keywords()
-    found = table.filter(pl.col("keyword") == keyword).to_dicts()
+    found = (
+        table.filter(pl.col("keyword") == keyword)
+        .sort("count", descending=True, maintain_order=True)
+        .to_dicts()
+    )
     if not found:
         alike = table["keyword"].filter(
             table["keyword"].str.to_lowercase() == keyword.lower().strip()
         )
         hint = f" Did you mean {quote(alike[0])}?" if len(alike) else ""
         raise InputError(f"{quote(keyword)} is not in the run's keyword list.{hint}")
+    for each in found:
+        each["threshold"] = _threshold(run, each)
     row = found[0]
 
     def examples(kept: bool) -> list[dict[str, Any]]:
         if not row["count"] or (kept and not row["curated_count"]):
             return []
         pairs = run.samples().filter(
-            pl.col("keywords").list.contains(keyword), (pl.col("copies") > 0) == kept
+            _in_language_of(row),
+            pl.col("keywords").list.contains(keyword),
+            (pl.col("copies") > 0) == kept,
         )
         return (
             pairs.select("key", "caption", "copies", "dropped")
@@ -42,14 +53,25 @@ def explain_keyword(run: Run, keyword: str) -> dict[str, Any]:
             .to_dicts()
         )
 
-    rank = 1 + int((table["count"] > row["count"]).sum())
+    rank = 1 + len(table.filter(_in_language_of(row), pl.col("count") > row["count"]))
     return {
         **row,
         "rank": rank,
         "why": _keyword_story(run, row),
         "kept": examples(True),
         "not_kept": examples(False),
+        **({"languages": found} if "language" in row else {}),
     }
+
+
+def _in_language_of(row: dict[str, Any]) -> pl.Expr:
+    return pl.col("language") == row["language"] if "language" in row else pl.lit(True)
+
+
+def _threshold(run: Run, row: dict[str, Any]) -> Any:
+    if "language" in row:
+        return run.languages().filter(_in_language_of(row))["threshold"].item()
+    return run.manifest["resolved"]["threshold"]
 
 
 def _keyword_story(run: Run, row: dict[str, Any]) -> str:
@@ -57,7 +79,7 @@ def _keyword_story(run: Run, row: dict[str, Any]) -> str:
         return (
             f"No caption that passed the filters matches it under --match {run.options['match']}."
         )
-    threshold = run.manifest["resolved"]["threshold"]
+    threshold = row["threshold"]
     if row["target"] is None:
         aim = "Under --method none it has no target."
     elif threshold is None:
@@ -88,9 +110,9 @@ def explain_sample(run: Run, key: str) -> list[dict[str, Any]]:
         first = run.samples().select("key").head(1).collect().item()
         raise InputError(f"No sample has the key {quote(key)}. Keys here look like {quote(first)}.")
     used = run.keywords().filter(pl.col("keyword").is_in(found["keywords"].explode().implode()))
-    counts = dict(used.select("keyword", "count").rows())
     resolved, explained = run.manifest["resolved"], []
     for pair in found.to_dicts():
+        counts = dict(used.filter(_in_language_of(pair)).select("keyword", "count").rows())
         pair["keywords"] = {
             name: counts[name] for name in sorted(pair["keywords"], key=counts.__getitem__)
         }

@@ -52,7 +52,8 @@ def render_page(config: CurateConfig, summary: dict[str, Any], contents: Content
     script = (_FOLDER / "table.js").read_text(encoding="utf-8")
     table, losses = _searchable(contents.keywords), contents.losses
     return _template().render(
-        **summary,
+        **{"languages": [], **summary},
+        is_built=config.builds_keywords,
         method=config.method,
         options=_given_options(config),
         meanings=MEANINGS,
@@ -105,9 +106,12 @@ def _given_options(config: CurateConfig) -> list[tuple[str, str]]:
 def _searchable(keywords: pl.DataFrame) -> pl.DataFrame:
     """The commonest keywords that fit. The target is in matches, on the pool's scale."""
     target = (pl.col("target") * pl.col("count").sum()).round_sig_figs(3)
-    table = keywords.select("keyword", "count", target, "curated_count").filter(pl.col("count") > 0)
+    table = keywords.select("keyword", "count", target, "curated_count", "^language$").filter(
+        pl.col("count") > 0
+    )
     table = table.sort("count", descending=True, maintain_order=True)
     escapes = pl.col("keyword").str.count_matches(r'[<"\\\x00-\x1f]')
     digits = sum(pl.col(name).cast(pl.String).str.len_bytes() for name in table.columns[1:])
     size = pl.col("keyword").str.len_bytes() + 5 * escapes + digits + 6
+    size += 3 * ("language" in table.columns)
     return table.filter(size.cum_sum() <= _TABLE_BYTES)

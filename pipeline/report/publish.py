@@ -13,6 +13,7 @@ from equipoise.pipeline.balancing.methods import Solution, Step
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.report import examples
+from equipoise.pipeline.report.languages import language_rows, language_warnings
 from equipoise.pipeline.report.marginals import marginals_table, shortfall_warnings
 from equipoise.pipeline.report.page import Contents, render_page
 from equipoise.pipeline.report.scores import extreme_pairs, score_distributions
@@ -22,11 +23,16 @@ from equipoise.pipeline.stages.outcome import Outcome
 
 
 def publish_report(
-    engine: Engine, config: CurateConfig, inputs: Inputs, outcome: Outcome, notes: Notes
+    engine: Engine,
+    config: CurateConfig,
+    inputs: Inputs,
+    outcome: Outcome,
+    written: dict[str, int],
+    notes: Notes,
 ) -> dict[str, Any]:
-    """Returns the summary for `run.json`."""
+    """Returns the summary for `run.json`. `written` has the copies of each language."""
     run = outcome.drawn.stage.out
-    keywords = keyword_table(inputs.keywords, outcome.balanced, outcome.drawn)
+    keywords = keyword_table(outcome)
     rounds, losses = _rounds_table(outcome.balanced.solution), _losses_table(notes)
     marginals = marginals_table(outcome)
     for name, table in (
@@ -39,6 +45,10 @@ def publish_report(
 
     summary = summarise(config, inputs, outcome, notes)
     summary["warnings"] += shortfall_warnings(outcome, marginals)
+    if outcome.languages:
+        summary["languages"] = language_rows(outcome, written)
+        summary["resolved"]["largest_language"] = outcome.matches.largest or None
+        summary["warnings"] += language_warnings(summary["languages"], outcome)
     contents = Contents(
         keywords=keywords,
         rounds=rounds,

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+import polars as pl
 
 from equipoise.core.compiled import offsets_of
 from equipoise.core.errors import InputError
@@ -15,6 +16,7 @@ from equipoise.pipeline.balancing.block import Block
 from equipoise.pipeline.balancing.matrix_free import Columns, Leading, leading_singular_values
 from equipoise.pipeline.balancing.methods import Census, take_census
 from equipoise.pipeline.balancing.step import scaling
+from equipoise.pipeline.balancing.target import Groups
 from equipoise.pipeline.run import Run
 from equipoise.pipeline.stages.joint import Blocks, StoredJoint
 
@@ -37,6 +39,15 @@ def stored_joint(run: Run, options: EngineOptions) -> Iterator[tuple[StoredJoint
         joint = StoredJoint(engine, blocks)
         # Without a method, pairs count as matched though they have no keyword.
         yield joint, take_census(joint) if run.options["method"] == "none" else census
+
+
+def stored_languages(run: Run) -> tuple[pl.DataFrame, Groups | None]:
+    """The languages that have keywords, in the order of their lists in the joint."""
+    listed = run.languages().filter(pl.col("keywords") > 0).sort("language")
+    if listed.is_empty():
+        return listed, None
+    largest = listed["language"].to_list().index(run.manifest["resolved"]["largest_language"])
+    return listed, Groups(offsets_of(listed["keywords"].to_numpy()), largest)
 
 
 def joint_spectrum(run: Run, options: EngineOptions) -> Leading:

@@ -11,10 +11,10 @@ from equipoise.core.errors import quote
 from equipoise.pipeline.balancing.step import total_variation
 from equipoise.pipeline.config import CurateConfig, default_rounds
 from equipoise.pipeline.formats.piece import Notes
+from equipoise.pipeline.languages.codes import ANY_LANGUAGE
 from equipoise.pipeline.stages.balance import Balanced
 from equipoise.pipeline.stages.inputs import Inputs
 from equipoise.pipeline.stages.outcome import Outcome
-from equipoise.pipeline.stages.sample import Drawn
 
 _WARNINGS_KEPT = 20
 _FEW_PAIRS = 0.01
@@ -22,12 +22,14 @@ _DOMINANT_SHARE = 0.2
 _SMALL_EFFECTIVE_SHARE = 0.1
 
 
-def keyword_table(keywords: pl.Series, balanced: Balanced, drawn: Drawn) -> pl.DataFrame:
+def keyword_table(outcome: Outcome) -> pl.DataFrame:
+    lists, balanced, drawn = outcome.matches.lists, outcome.balanced, outcome.drawn
+    keywords = lists.keywords
     solution, nulls = (
         balanced.solution,
         pl.Series(dtype=pl.Float64).extend_constant(None, len(keywords)),
     )
-    return pl.DataFrame(
+    table = pl.DataFrame(
         {
             "keyword": keywords,
             "count": balanced.census.counts.astype(np.int64),
@@ -37,6 +39,12 @@ def keyword_table(keywords: pl.Series, balanced: Balanced, drawn: Drawn) -> pl.D
             "curated_count": drawn.curated_counts,
             "curated": drawn.curated_counts / max(drawn.curated_counts.sum(), 1),
         }
+    )
+    if not outcome.languages:
+        return table
+    codes = pl.Series(list(lists.by_language), dtype=pl.String)
+    return table.with_columns(
+        language=codes.gather(np.arange(len(codes)).repeat(np.diff(lists.bounds)))
     )
 
 
@@ -131,7 +139,7 @@ def _target_warnings(inputs: Inputs, balanced: Balanced) -> list[str]:
     unmet = (inputs.target > 0) & (balanced.solution.target == 0)
     if not unmet.any():
         return []
-    names = ", ".join(map(quote, inputs.keywords.filter(unmet).head(5)))
+    names = ", ".join(map(quote, inputs.lists[ANY_LANGUAGE].filter(unmet).head(5)))
     share = inputs.target[unmet].sum() / inputs.target.sum()
     return [
         f"No caption counts toward {unmet.sum():,} of the target's keywords ({names}). "

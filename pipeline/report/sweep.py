@@ -10,13 +10,14 @@ from equipoise.core.files import arrow, storage
 from equipoise.core.plotting import Figure, rc_context, ticker
 from equipoise.pipeline.balancing.block import Block
 from equipoise.pipeline.balancing.methods import Census, Joint, solve
+from equipoise.pipeline.balancing.step import Vector
 from equipoise.pipeline.balancing.target import Aim
 from equipoise.pipeline.balancing.weights import Weights
 from equipoise.pipeline.config import default_rounds
 from equipoise.pipeline.report.charts import POOL, STYLE, plain_log_ticks
 from equipoise.pipeline.report.config import SweepConfig
-from equipoise.pipeline.report.stored import stored_joint
-from equipoise.pipeline.run import open_run
+from equipoise.pipeline.report.stored import stored_joint, stored_languages
+from equipoise.pipeline.run import Run, open_run
 
 _COLOURS = {"balance": "#2166ac", "single": "#762a83", "pooled": "#1b7837", "metaclip": "#b2182b"}
 _PANELS = {
@@ -28,6 +29,8 @@ _PANELS = {
 
 @dataclass(frozen=True)
 class Sweep:
+    """Under `--language`, `table.languages` has each one's pairs, threshold and distance."""
+
     table: pl.DataFrame
     table_url: str
     plot_url: str
@@ -38,7 +41,7 @@ def sweep(config: SweepConfig) -> Sweep:
     with stored_joint(run, config) as (joint, census):
         thresholds = sorted(set(config.threshold)) or _usual_thresholds(census)
         table = pl.DataFrame(
-            _try(joint, census, method, threshold, config.rounds or default_rounds(method))
+            _try(run, joint, census, method, threshold, config.rounds or default_rounds(method))
             for method, threshold in product(dict.fromkeys(config.method), thresholds)
         )
     folder = storage.absolute(config.out or f"{run.path}/sweep")
@@ -55,20 +58,34 @@ def _usual_thresholds(census: Census) -> list[int]:
 
 
 def _try(
-    joint: Joint, census: Census, method: str, threshold: int, rounds: int
+    run: Run, joint: Joint, census: Census, method: str, threshold: int, rounds: int
 ) -> dict[str, object]:
-    solution = solve(method, joint, census, Aim(threshold=threshold), rounds)
+    languages, groups = stored_languages(run)
+    solution = solve(method, joint, census, Aim(threshold=threshold, groups=groups), rounds)
+    counts = groups.split(census.counts)[groups.largest] if groups else census.counts
     (selected,) = joint.sum("sweep", _selected, solution.weights, solution.natural_size)
-    return {
+    row: dict[str, object] = {
         "method": method,
         "threshold": threshold,
-        "tail_share": float(census.observed[census.counts <= threshold].sum()),
+        "tail_share": float((counts / counts.sum())[counts <= threshold].sum()),
         "size": round(solution.natural_size),
         "selected": round(selected),
         "effective_size": solution.steps[-1].effective_size,
         "distance": solution.steps[-1].curated_distance,
         "pool_distance": solution.steps[0].curated_distance,
     }
+    if groups:
+        (matches,) = joint.sum("sweep", _matches, solution.weights)
+        own = languages.select("language", "pairs").with_columns(
+            threshold=pl.Series(solution.thresholds),
+            distance=pl.Series(groups.distances(matches, solution.target)),
+        )
+        row["languages"] = own.drop_nulls().sort(-pl.col("pairs"), "language").to_dicts()
+    return row
+
+
+def _matches(block: Block, weights: Weights) -> tuple[Vector]:
+    return (block.transposed_times(weights.of(block)),)
 
 
 def _selected(block: Block, weights: Weights, size: float) -> tuple[float]:

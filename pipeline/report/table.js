@@ -21,7 +21,7 @@ function show() {
   for (const row of rows.slice(0, ROWS_SHOWN)) {
     const line = body.insertRow();
     [
-      data.keyword[row],
+      data.keyword[row] + (data.language ? ` (${data.language[row]})` : ""),
       whole(data.count[row]),
       whole(data.curated_count[row]),
       share(data.count[row], table.dataset.matches),

@@ -1,6 +1,6 @@
 """Solves for the weights on the stored joint, and stores each partition's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -13,11 +13,12 @@ from equipoise.core.output.stage import Stage
 from equipoise.pipeline.balancing import methods
 from equipoise.pipeline.balancing.methods import Census, Solution
 from equipoise.pipeline.balancing.step import Vector
-from equipoise.pipeline.balancing.target import Aim
+from equipoise.pipeline.balancing.target import Aim, Groups
 from equipoise.pipeline.balancing.weights import Weights
 from equipoise.pipeline.config import DEFAULT_TAIL_SHARE, CurateConfig, default_rounds
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.joint import Blocks, ResumableJoint
+from equipoise.pipeline.stages.match import Matches
 
 
 @dataclass(frozen=True)
@@ -45,14 +46,15 @@ def size_sets_threshold(config: CurateConfig) -> bool:
 
 
 def balance_joint(
-    engine: Engine, stage: Stage, blocks: Blocks, config: CurateConfig, target: Vector | None
+    engine: Engine, stage: Stage, matches: Matches, config: CurateConfig, target: Vector | None
 ) -> Balanced:
+    blocks = matches.blocks
     joint = ResumableJoint(engine, blocks, stage)
     census = methods.take_census(joint)
     if config.method == "none":
         solution, (pairs,) = None, engine.sum("count", _passing, range(blocks.count), blocks)
     else:
-        solution = _solve(joint, census, config, target)
+        solution = _solve(joint, census, config, target, matches.groups)
     results = stage.commit_each(
         engine,
         "weigh",
@@ -66,7 +68,11 @@ def balance_joint(
 
 
 def _solve(
-    joint: ResumableJoint, census: Census, config: CurateConfig, target: Vector | None
+    joint: ResumableJoint,
+    census: Census,
+    config: CurateConfig,
+    target: Vector | None,
+    groups: Groups | None,
 ) -> Solution:
     if config.size and size_sets_threshold(config):
         if config.size > census.pairs:
@@ -74,13 +80,13 @@ def _solve(
                 f"--method metaclip keeps a pair at most once, and only {census.pairs:,} match. "
                 f"Lower --size from {config.size:,}, or give --threshold to allow repeats."
             )
-        aim = Aim(threshold=methods.threshold_keeping(joint, census, config.size))
+        aim = Aim(threshold=methods.threshold_keeping(joint, census, config.size, groups))
     elif config.threshold or target is not None:
         aim = Aim(threshold=config.threshold, weights=target)
     else:
         aim = Aim(tail_share=DEFAULT_TAIL_SHARE if config.tail_share is None else config.tail_share)
     rounds = config.rounds or default_rounds(config.method)
-    return methods.solve(config.method, joint, census, aim, rounds)
+    return methods.solve(config.method, joint, census, replace(aim, groups=groups), rounds)
 
 
 def _passing(number: int, blocks: Blocks) -> tuple[int]:

@@ -7,18 +7,18 @@ import numpy as np
 import pyarrow as pa
 
 from equipoise.core.compiled import Array, one_array
+from equipoise.pipeline.languages.codes import ANY_LANGUAGE
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.filters import Filters
+from equipoise.pipeline.stages.languages import Languages
 from equipoise.pipeline.stages.scan import Scan
-
-# Without `--language`, all captions are of this one.
-ANY_LANGUAGE = ""
 
 
 @dataclass(frozen=True)
 class Captions:
     scan: Scan
     filters: Filters
+    languages: Languages | None
 
     def read(self, number: int) -> tuple[pa.Array, Array]:
         """All of a partition's captions, and their reasons."""
@@ -26,7 +26,10 @@ class Captions:
         return one_array(pairs["caption"]), self.filters.reasons(number, pairs["reason"].to_numpy())
 
     def rows(self, number: int, reasons: Array) -> dict[str, Array]:
-        return {ANY_LANGUAGE: np.flatnonzero(reasons == Reason.NONE)}
+        passes = reasons == Reason.NONE
+        if self.languages:
+            return self.languages.rows(number, passes)
+        return {ANY_LANGUAGE: np.flatnonzero(passes)}
 
     def by_language(
         self, number: int, steps: dict[str, int] | None = None

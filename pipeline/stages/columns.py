@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from equipoise.core.compiled import one_array
 from equipoise.core.errors import InputError, quote
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow
@@ -16,7 +15,8 @@ from equipoise.pipeline.formats.fields import kept, numbers, where
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.formats.tables.rows import list_names
 from equipoise.pipeline.reasons import Reason, count_reasons, describe_counts
-from equipoise.pipeline.stages.join import Join
+from equipoise.pipeline.stages.join import Join, read_fields
+from equipoise.pipeline.stages.languages import Languages
 from equipoise.pipeline.stages.plan import Plan
 from equipoise.pipeline.stages.scan import Scan
 from equipoise.pipeline.stages.uses import Uses
@@ -62,19 +62,18 @@ def apply_columns(
     plan: Plan,
     scan: Scan,
     joins: list[Join],
+    languages: Languages | None,
     uses: Uses,
-    notes: Notes,
 ) -> Columns:
-    if not (uses.fields or uses.weight or uses.where):
+    if not (uses.scores or uses.balanced or uses.weight or uses.where):
         return Columns(scan)
-    _check_names(uses, joins, notes)
     sources = [[piece.file.url for piece in partition] for partition in plan.partitions]
     results = stage.commit_each(
         engine,
         "columns",
         _apply,
         sources,
-        *(stage, scan, joins, uses),
+        *(stage, scan, joins, languages, uses),
         writes=lambda number: [stage.part(number, "arrow")],
     )
     counts = np.sum([each["reasons"] for each in results], axis=0)
@@ -90,7 +89,7 @@ def apply_columns(
     return Columns(replace(scan, revised=stage), stage, largest, tuple(ranges))
 
 
-def _check_names(uses: Uses, joins: list[Join], notes: Notes) -> None:
+def check_names(uses: Uses, joins: list[Join], notes: Notes) -> None:
     for name, option in uses.fields.items():
         tables = [join.table for join in joins if name in join.columns]
         if len(tables) > 1:
@@ -111,15 +110,18 @@ def _check_names(uses: Uses, joins: list[Join], notes: Notes) -> None:
 
 
 def _apply(
-    number: int, sources: list[str], stage: Stage, scan: Scan, joins: list[Join], uses: Uses
+    number: int,
+    sources: list[str],
+    stage: Stage,
+    scan: Scan,
+    joins: list[Join],
+    languages: Languages | None,
+    uses: Uses,
 ) -> dict[str, Any]:
-    pairs = scan.read(number, ["piece", "key", "reason", *(kept.PREFIX + n for n in uses.fields)])
-    found: dict[str, pl.Series] = {}
-    for table in (pairs, *(join.read(number) for join in joins)):
-        own = (name for name in uses.fields if kept.PREFIX + name in table.column_names)
-        found |= {name: where.as_series(one_array(table[kept.PREFIX + name])) for name in own}
-    nulls = pl.repeat(None, len(pairs), eager=True)
-    fields = {name: found.get(name, nulls) for name in uses.fields}
+    pairs = scan.read(number, ["piece", "key", "reason"])
+    fields = read_fields(number, scan, joins, uses.fields)
+    if languages and uses.language_names:
+        fields |= dict.fromkeys(uses.language_names, pl.Series(languages.read(number).cast("str")))
 
     reasons, weights = pairs["reason"].to_numpy().copy(), np.full(len(pairs), np.nan)
     joined = "".join(f", joined with {join.table}" for join in joins)

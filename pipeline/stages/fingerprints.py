@@ -6,14 +6,14 @@ from typing import Any
 
 from equipoise.core.files import storage
 from equipoise.core.output.stage import Stage
-from equipoise.pipeline.config import SCORE_COLUMNS, CurateConfig, PoolOptions
+from equipoise.pipeline.config import DETECT, SCORE_COLUMNS, CurateConfig, PoolOptions
 from equipoise.pipeline.formats.piece import ReadOptions
 from equipoise.pipeline.stages.balance import size_sets_threshold
 from equipoise.pipeline.stages.inputs import Inputs
 from equipoise.pipeline.stages.uses import Uses, follows_recipe
 
 # Raise this when stored work changes its layout or meaning, so that no job resumes from older work.
-_WORK_VERSION = 2
+_WORK_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,8 @@ class Stages:
     plan: Stage
     scan: Stage
     join: Stage
+    guess: Stage
+    language: Stage
     columns: Stage
     exclude: Stage
     filter: Stage
@@ -49,15 +51,17 @@ def name_stages(config: CurateConfig, inputs: Inputs, out: str) -> Stages:
     shape = given("caption", "image", "encoding", "separator", "quotes", "header", "skip_bad")
     plan = root.then("plan", files["pool"], shape, reading.image_root)
     scan = plan.then("scan", reading.where, config.clean, reading.hash_images, reading.kept)
-    uses = inputs.uses
+    uses, matching = inputs.uses, [files["keywords"], *given("match", "ignore_case")]
     join = scan.then("join", files["join"], uses.tables, list(uses.fields))
-    columns = join.then("columns", uses.where, uses.weight, list(uses.balanced), uses.scores)
+    guess = scan.then("guess")
+    language = join.then(
+        "language", config.language, config.language == DETECT and inputs.own_lists and matching
+    )
+    columns = language.then("columns", uses.where, uses.weight, list(uses.balanced), uses.scores)
     exclude = root.then("exclude", files["exclude"], given("encoding", "skip_bad"))
     filter = columns.then("filter", config.dedup, exclude.name)
     vocabulary = filter.then("vocabulary", config.builds_keywords)
-    match = (vocabulary if config.builds_keywords else filter).then(
-        "match", files["keywords"], given("match", "ignore_case"), config.method == "none"
-    )
+    match = vocabulary.then("match", matching, config.method == "none")
     aim = given("method", "threshold", "tail_share", "rounds")
     balance = match.then(
         "balance", aim, files["target"], size_sets_threshold(config) and config.size
@@ -68,7 +72,7 @@ def name_stages(config: CurateConfig, inputs: Inputs, out: str) -> Stages:
     sample = rake.then("sample", amount, config.seed)
     write = sample.then("write", given("shard_size", "no_shards"))
     return Stages(
-        *(plan, scan, join, columns, exclude, filter, vocabulary),
+        *(plan, scan, join, guess, language, columns, exclude, filter, vocabulary),
         *(match, balance, weigh, rake, sample, write),
     )
 

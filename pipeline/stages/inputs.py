@@ -1,6 +1,7 @@
 """Everything that a job reads, found and checked before any work starts."""
 
 import hashlib
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -13,13 +14,15 @@ from equipoise.core.errors import InputError, quote
 from equipoise.core.files import storage
 from equipoise.pipeline import layout
 from equipoise.pipeline.balancing.step import Vector
-from equipoise.pipeline.config import CurateConfig
+from equipoise.pipeline.config import DETECT, CurateConfig
 from equipoise.pipeline.formats.fields import where
-from equipoise.pipeline.formats.lists.keywords import read_keywords, read_target
+from equipoise.pipeline.formats.lists.folder import read_lists
+from equipoise.pipeline.formats.lists.keywords import read_target
 from equipoise.pipeline.formats.lists.shares import RULES, Target, read_shares
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.formats.sources import zips
 from equipoise.pipeline.formats.sources.discovery import Pool, discover
+from equipoise.pipeline.languages.codes import ANY_LANGUAGE
 from equipoise.pipeline.stages.uses import Uses
 
 _URLS_CHECKED_PER_NODE = 16
@@ -29,7 +32,8 @@ _URLS_CHECKED_PER_NODE = 16
 class Inputs:
     pool: Pool
     excluded: Pool | None
-    keywords: pl.Series
+    # The user's keywords by language; a single file is the list of `ANY_LANGUAGE`.
+    lists: dict[str, pl.Series]
     # The user's weight for each keyword.
     target: Vector | None
     uses: Uses
@@ -41,6 +45,11 @@ class Inputs:
     @property
     def size(self) -> int:
         return sum(source["size"] for source in self.fingerprints["pool"])
+
+    @property
+    def own_lists(self) -> dict[str, pl.Series]:
+        """Those that are for one language only."""
+        return {code: each for code, each in self.lists.items() if code != ANY_LANGUAGE}
 
     def some_urls(self) -> list[str]:
         """A spread of the files that tasks will open."""
@@ -55,7 +64,9 @@ class Inputs:
         )
 
 
-def gather_inputs(config: CurateConfig, out: str, notes: Notes) -> Inputs:
+def gather_inputs(
+    config: CurateConfig, out: str, notes: Notes, ignored: Sequence[str] = ()
+) -> Inputs:
     if config.where:
         where.parse(config.where)
     uses = Uses.of(config)
@@ -66,7 +77,7 @@ def gather_inputs(config: CurateConfig, out: str, notes: Notes) -> Inputs:
     pool = discover(
         config.pool,
         notes,
-        ignored=[out, *lists, *map(storage.absolute, uses.tables)],
+        ignored=[out, *lists, *map(storage.absolute, (*uses.tables, *ignored))],
         caption=config.caption,
     )
     excluded = (
@@ -82,9 +93,13 @@ def gather_inputs(config: CurateConfig, out: str, notes: Notes) -> Inputs:
     _refuse_overlap(
         config, out, [*lists, *(file.url for files in sources.values() for file in files)]
     )
-    keywords = pl.Series("keyword", [], pl.String)
-    if config.keywords:
-        keywords = read_keywords(config.keywords, config.encoding, notes.warnings)
+    given = read_lists(config.keywords, config.encoding, notes.warnings) if config.keywords else {}
+    if given and ANY_LANGUAGE not in given and not config.language:
+        raise InputError(
+            f"{config.keywords} is a folder of lists by language. Pass --language, with a column "
+            f"or `{DETECT}`, or name one of its files."
+        )
+    keywords = given.get(ANY_LANGUAGE, pl.Series("keyword", [], pl.String))
     shares = {
         column: read_shares(column, each, config.encoding, notes.warnings)
         for column, each in uses.balanced.items()
@@ -94,11 +109,11 @@ def gather_inputs(config: CurateConfig, out: str, notes: Notes) -> Inputs:
     )
     fingerprints = {
         **{name: [asdict(file) for file in files] for name, files in sources.items()},
-        "keywords": _digest(*string_buffers(one_array(keywords.to_arrow()))),
+        "keywords": _digest(*_contents(given or {ANY_LANGUAGE: keywords})),
         "target": None if target is None else _digest(target),
         "balance_on": digest_of(list(shares.items())) if shares else None,
     }
-    return Inputs(pool, excluded, keywords, target, uses, tables, shares, fingerprints)
+    return Inputs(pool, excluded, given, target, uses, tables, shares, fingerprints)
 
 
 def find_side_table(location: str, out: str, notes: Notes) -> Pool:
@@ -107,6 +122,12 @@ def find_side_table(location: str, out: str, notes: Notes) -> Pool:
         return discover([location], notes, ignored=[out])
     names = map(layout.scores_file, range(layout.SCORES.open(folder)["files"]))
     return discover([f"{folder}/{name}" for name in names], notes)
+
+
+def _contents(lists: dict[str, pl.Series]) -> Iterator[Any]:
+    for code, keywords in lists.items():
+        yield code.encode()
+        yield from string_buffers(one_array(keywords.to_arrow()))
 
 
 def _digest(*arrays: Any) -> str:

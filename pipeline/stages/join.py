@@ -1,15 +1,18 @@
 """Reads each side table as a pool is read, and gives its columns to the pool's pairs."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
+import polars as pl
 import pyarrow as pa
 
+from equipoise.core.compiled import one_array
 from equipoise.core.errors import InputError, quote
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow
 from equipoise.core.output.stage import Stage
-from equipoise.pipeline.formats.fields import kept
+from equipoise.pipeline.formats.fields import kept, where
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
 from equipoise.pipeline.formats.sources.discovery import Pool
 from equipoise.pipeline.formats.tables.rows import list_names
@@ -35,6 +38,18 @@ class Join:
     def read(self, number: int) -> pa.Table:
         """A row for each pair of the partition."""
         return arrow.read_table(self.stage.part(number, "arrow"))
+
+
+def read_fields(
+    number: int, scan: Scan, joins: list[Join], names: Collection[str]
+) -> dict[str, pl.Series]:
+    """A partition's columns: a side table's where one has them, else the pool's, else nulls."""
+    pairs = scan.read(number, ["piece", *(kept.PREFIX + name for name in names)])
+    found = dict.fromkeys(names, pl.repeat(None, len(pairs), eager=True))
+    for table in (pairs, *(join.read(number) for join in joins)):
+        own = (name for name in names if kept.PREFIX + name in table.column_names)
+        found |= {name: where.as_series(one_array(table[kept.PREFIX + name])) for name in own}
+    return found
 
 
 def join_tables(

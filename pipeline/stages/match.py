@@ -1,74 +1,116 @@
 """Matches each partition's captions, and stores its block of the joint."""
 
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
-import polars as pl
 import pyarrow.compute as pc
 
 from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
 from equipoise.core.output.stage import Stage
-from equipoise.pipeline.balancing.block import Block
+from equipoise.pipeline.balancing.block import Block, interleaved
+from equipoise.pipeline.balancing.target import Groups
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.formats.piece import Notes
+from equipoise.pipeline.languages.codes import ANY_LANGUAGE
 from equipoise.pipeline.matching.index import KeywordIndex, match_rows
 from equipoise.pipeline.reasons import Reason, count_reasons, describe_counts
 from equipoise.pipeline.stages.advice import case_advice, cleaning_advice, sample_captions
-from equipoise.pipeline.stages.filters import Filters
+from equipoise.pipeline.stages.captions import Captions
 from equipoise.pipeline.stages.joint import Blocks
-from equipoise.pipeline.stages.scan import Scan
+from equipoise.pipeline.stages.lists import Lists
+
+
+@dataclass(frozen=True)
+class Matches:
+    blocks: Blocks
+    lists: Lists
+    # Under `--language`, by language: the pairs that passed the filters, and those that matched.
+    pairs: Counter[str]
+    matched: Counter[str]
+
+    @property
+    def largest(self) -> str:
+        """Of the languages with any match, the one with the most pairs."""
+        return max(sorted(+self.matched), key=self.pairs.__getitem__, default=ANY_LANGUAGE)
+
+    @property
+    def groups(self) -> Groups | None:
+        if not self.largest:
+            return None
+        return Groups(self.lists.bounds, list(self.lists.by_language).index(self.largest))
 
 
 def match_pool(
     engine: Engine,
     stage: Stage,
-    scan: Scan,
-    filters: Filters,
-    keywords: pl.Series,
+    captions: Captions,
+    lists: Lists,
     config: CurateConfig,
     notes: Notes,
-) -> Blocks:
-    rule, ignore_case = config.match, config.ignore_case
-    blocks = Blocks(stage, scan.bounds, len(keywords))
-    index = KeywordIndex(keywords, rule, ignore_case) if len(keywords) else None
+) -> Matches:
+    scan, indexes = captions.scan, lists.indexes(config)
+    blocks = Blocks(stage, scan.bounds, len(lists.keywords))
+    starts = dict(zip(indexes, lists.bounds[:-1].tolist(), strict=True))
     results = stage.commit_each(
         engine,
         "match",
         _match,
         scan.partitions,
-        *(scan, filters, index, blocks, config.method != "none"),
+        *(captions, indexes, starts, blocks, config.method != "none"),
         writes=lambda number: [blocks.url(number)],
     )
-    counts = np.sum(results, axis=0)
-    sample = sample_captions(engine, scan)
-    hints = case_advice(sample, keywords, index) if index else []
+    counts = np.sum([each["reasons"] for each in results], axis=0)
+    matches = Matches(blocks, lists, Counter(), Counter())
+    for each in results:
+        matches.pairs.update(each["pairs"])
+        matches.matched.update(each["matched"])
+    sample, hints = sample_captions(engine, scan), []
+    if (code := matches.largest) in indexes:
+        hints += case_advice(sample, lists.by_language[code], indexes[code])
     hints += [] if config.clean else cleaning_advice(sample)
     notes.warnings += hints
     if not counts[Reason.NONE]:
-        advice = "" if ignore_case else " Matching heeds case unless you pass --ignore-case."
+        advice = "" if config.ignore_case else " Matching heeds case unless you pass --ignore-case."
         advice = "".join(f" {hint}" for hint in hints) or advice
         raise InputError(
-            f"No caption matches any of the {len(keywords):,} keywords under --match "
+            f"No caption matches any of the {blocks.keywords:,} keywords under --match "
             f"{config.match} ({describe_counts(counts)}). Check --keywords and --caption.{advice}"
         )
-    return blocks
+    return matches
 
 
 def _match(
     number: int,
     _: int,
-    scan: Scan,
-    filters: Filters,
-    index: KeywordIndex | None,
+    captions: Captions,
+    indexes: dict[str, KeywordIndex],
+    starts: dict[str, int],
     blocks: Blocks,
     needs_match: bool,
-) -> list[int]:
-    pairs = scan.read(number, ["caption", "reason"])
-    reasons, captions = filters.reasons(number, pairs["reason"].to_numpy()), pairs["caption"]
-    block = Block(np.zeros(len(pairs) + 1, np.int64), np.zeros(0, np.int32), 0)
-    if index is not None:
-        captions = pc.if_else(reasons == Reason.NONE, captions, "") if reasons.any() else captions
-        block = Block(*match_rows(index, captions), len(index))
+) -> dict[str, Any]:
+    texts, reasons = captions.read(number)
+    rows = captions.rows(number, reasons) if captions.languages else {}
+    if (index := indexes.get(ANY_LANGUAGE)) is not None:
+        texts = pc.if_else(reasons == Reason.NONE, texts, "") if reasons.any() else texts
+        parts, block = {}, Block(*match_rows(index, texts), len(index))
+    else:
+        parts = {
+            code: Block(*match_rows(indexes[code], texts.take(own)), len(indexes[code]))
+            for code, own in rows.items()
+            if code in indexes
+        }
+        placed = [(part, rows[code], starts[code]) for code, part in parts.items()]
+        block = interleaved(placed, len(texts), blocks.keywords)
     if needs_match:
+        for code in rows.keys() - parts.keys():
+            reasons[rows[code]] = Reason.NO_LIST
         reasons[(block.lengths == 0) & (reasons == Reason.NONE)] = Reason.NO_MATCH
     blocks.write(number, block, reasons)
-    return count_reasons(reasons)
+    return {
+        "reasons": count_reasons(reasons),
+        "pairs": {code: len(own) for code, own in rows.items()},
+        "matched": {code: int(np.count_nonzero(part.lengths)) for code, part in parts.items()},
+    }

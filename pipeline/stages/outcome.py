@@ -6,6 +6,8 @@ from equipoise.pipeline.stages.balance import Balanced
 from equipoise.pipeline.stages.columns import Columns
 from equipoise.pipeline.stages.join import Join
 from equipoise.pipeline.stages.joint import Blocks
+from equipoise.pipeline.stages.languages import Languages
+from equipoise.pipeline.stages.match import Matches
 from equipoise.pipeline.stages.plan import Plan
 from equipoise.pipeline.stages.sample import Drawn
 from equipoise.pipeline.stages.weigh import Weighted
@@ -16,7 +18,12 @@ class Outcome:
     plan: Plan
     joins: list[Join]
     columns: Columns
-    blocks: Blocks
+    languages: Languages | None
+    matches: Matches
     balanced: Balanced
     weighted: Weighted
     drawn: Drawn
+
+    @property
+    def blocks(self) -> Blocks:
+        return self.matches.blocks

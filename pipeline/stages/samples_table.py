@@ -1,7 +1,8 @@
 """Writes `report/samples`: one row for every pair that was read, with what became of it."""
 
+from collections import Counter
+
 import numpy as np
-import polars as pl
 import pyarrow as pa
 
 from equipoise.core.execution.engine import Engine
@@ -14,34 +15,39 @@ from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.balance import read_weights
 from equipoise.pipeline.stages.columns import Columns
 from equipoise.pipeline.stages.joint import Blocks
+from equipoise.pipeline.stages.languages import Languages
 from equipoise.pipeline.stages.outcome import Outcome
 from equipoise.pipeline.stages.sample import read_draw
 
-_DICTIONARY_ENCODED = ("source", "keywords.list.element", "copies", "dropped")
+_DICTIONARY_ENCODED = ("source", "keywords.list.element", "copies", "dropped", "language")
 
 
-def write_samples_table(engine: Engine, outcome: Outcome, keywords: pl.Series) -> None:
+def write_samples_table(engine: Engine, outcome: Outcome) -> Counter[str]:
+    """Returns the copies of each language, if there are languages."""
+    keywords = outcome.matches.lists.keywords.to_arrow()
     sources = [[piece.file.url for piece in partition] for partition in outcome.plan.partitions]
     drawn, weights = outcome.drawn.stage, (outcome.balanced.stage, outcome.weighted.stage)
-    drawn.commit_each(
+    results = drawn.commit_each(
         engine,
         "report",
         _write,
         sources,
-        *(outcome.columns, outcome.blocks, weights, drawn, keywords.to_arrow()),
+        *(outcome.columns, outcome.languages, outcome.blocks, weights, drawn, keywords),
         writes=lambda number: [f"{drawn.out}/{samples_file(number)}"],
     )
+    return sum(map(Counter, results), Counter())
 
 
 def _write(
     number: int,
     sources: list[str],
     columns: Columns,
+    languages: Languages | None,
     blocks: Blocks,
     weights: tuple[Stage, Stage],
     drawn: Stage,
     keywords: pa.Array,
-) -> None:
+) -> dict[str, int]:
     by_keywords, final = weights
     pairs = columns.scan.read(number, ["piece", "key", "caption"])
     copies, reasons = read_draw(drawn, number)
@@ -60,6 +66,11 @@ def _write(
             "dropped": pa.DictionaryArray.from_arrays(dropped, [each.label for each in Reason][1:]),
         }
     )
+    written = {}
+    if languages:
+        table = table.append_column("language", languages.read(number))
+        by_language = languages.rows(number, copies > 0)
+        written = {code: int(copies[rows].sum()) for code, rows in by_language.items()}
     if final != by_keywords:
         table = table.append_column("keyword_weight", [read_weights(by_keywords, number)])
     if (own := columns.weights(number)) is not None:
@@ -69,6 +80,7 @@ def _write(
         if found.width:
             table = table.append_column(name, found.to_struct().to_arrow())
     arrow.write_parquet(f"{drawn.out}/{samples_file(number)}", table, _DICTIONARY_ENCODED)
+    return written
 
 
 def _spelled_out(block: Block, keywords: pa.Array) -> pa.Array:

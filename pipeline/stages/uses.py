@@ -1,15 +1,16 @@
 """Which side tables and columns a job's options name."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from equipoise.core.errors import InputError, quote
-from equipoise.pipeline.config import RECIPE, SCORE_COLUMNS, CurateConfig
+from equipoise.pipeline.config import DETECT, RECIPE, SCORE_COLUMNS, CurateConfig
 from equipoise.pipeline.formats.fields import where
 
 
 @dataclass(frozen=True)
 class Uses:
-    """What is applied after the scan. Without a join, the scan itself applies `--where`."""
+    """What is applied after the scan. The scan itself applies a `--where` that it can."""
 
     tables: tuple[str, ...]
     scores_table: str | None
@@ -21,22 +22,34 @@ class Uses:
     scores: tuple[str, ...]
     # Every column, with an option that needs it, if any does.
     fields: dict[str, str]
+    # How the options spell `language`, which under `--language` means each pair's code.
+    language_names: tuple[str, ...]
 
     @classmethod
     def of(cls, config: CurateConfig) -> "Uses":
         tables = tuple(dict.fromkeys(filter(None, (config.scores, *config.join))))
-        condition = config.where if tables else None
+        tested = where.field_names(config.where) if config.where else []
+        condition = config.where if tables or _language_names(config, tested) else None
         weight = RECIPE if follows_recipe(config) else config.weight
         balanced = _targets(config.balance_on)
         fields = dict.fromkeys(SCORE_COLUMNS if config.scores else (), "")
         if condition:
-            fields |= dict.fromkeys(where.field_names(condition), "--where")
+            fields |= dict.fromkeys(tested, "--where")
         if weight:
             option = "--weight" if config.weight else "--scores"
             fields |= dict.fromkeys(where.field_names(weight, option), option)
         scores = tuple(fields)
         fields |= dict.fromkeys(balanced, "--balance-on")
-        return cls(tables, config.scores, condition, weight, balanced, scores, fields)
+        derived = _language_names(config, fields)
+        scores = tuple(name for name in scores if name not in derived)
+        fields = {name: option for name, option in fields.items() if name not in derived}
+        if config.language and config.language != DETECT:
+            fields[config.language] = "--language"
+        return cls(tables, config.scores, condition, weight, balanced, scores, fields, derived)
+
+
+def _language_names(config: CurateConfig, names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(name for name in names if config.language and name.lower() == "language")
 
 
 def follows_recipe(config: CurateConfig) -> bool:

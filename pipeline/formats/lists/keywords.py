@@ -19,6 +19,10 @@ from equipoise.pipeline.formats.lists.reader import (
 )
 
 
+class NoKeywordsError(InputError):
+    """The file is sound, and empty."""
+
+
 def read_keywords(location: str, code_page: str | None, warnings: list[str]) -> pl.Series:
     """The distinct keywords, in the list's order."""
     table = read_list(location, code_page, warnings, is_target=False)
@@ -31,7 +35,7 @@ def read_keywords(location: str, code_page: str | None, warnings: list[str]) -> 
         )
     keywords = keywords.filter(keywords != "").unique(maintain_order=True)
     if keywords.is_empty():
-        raise InputError(f"{location}: it holds no keywords.")
+        raise NoKeywordsError(f"{location}: it holds no keywords.")
     if len(keywords) > limits.KEYWORDS:
         raise InputError(f"{location}: over the limit of {limits.KEYWORDS:,} keywords.")
     return keywords.alias("keyword")

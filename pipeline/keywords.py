@@ -1,0 +1,132 @@
+"""The job that builds a keyword list, from a pool or any text."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import fields
+
+import polars as pl
+
+from equipoise.core.errors import InputError
+from equipoise.core.execution.start import start_engine
+from equipoise.core.files import storage
+from equipoise.core.output.lock import exclusive
+from equipoise.core.output.stage import WORK
+from equipoise.core.progress import Stopwatch, log
+from equipoise.pipeline.config import CurateConfig, KeywordsConfig
+from equipoise.pipeline.formats.lists.folder import read_lists
+from equipoise.pipeline.formats.lists.keywords import write_keywords
+from equipoise.pipeline.formats.lists.wordnet import read_wordnet
+from equipoise.pipeline.formats.piece import Notes
+from equipoise.pipeline.languages.codes import ANY_LANGUAGE
+from equipoise.pipeline.stages.captions import Captions
+from equipoise.pipeline.stages.columns import check_names
+from equipoise.pipeline.stages.filters import Filters
+from equipoise.pipeline.stages.fingerprints import name_stages, read_options
+from equipoise.pipeline.stages.inputs import gather_inputs
+from equipoise.pipeline.stages.languages import find_languages
+from equipoise.pipeline.stages.plan import plan_pool
+from equipoise.pipeline.stages.scan import scan_pool
+from equipoise.pipeline.stages.vocabulary import build_lists
+from equipoise.pipeline.vocabulary.selection import without_twins
+
+# `curate` would take a file with such a name for another format.
+_NOT_LINES = (".json", ".csv", ".tsv", ".parquet", ".xlsx", ".gz", ".zst", ".bz2", ".xz")
+
+
+def build_keywords(config: KeywordsConfig) -> dict[str, list[str]]:
+    """Write a list to `config.out`, or one for each language. Returns the keywords of each file.
+
+    Raises `InputError` for bad input or options, and `JobError` when storage fails.
+    """
+    out, notes, clock = storage.absolute(config.out), Notes(config.skip_bad), Stopwatch()
+    work, reading = f"{out}.work", _as_curation(config)
+    _check_out(config, out)
+    additions = _additions(config, notes)
+    inputs = gather_inputs(reading, work, notes, ignored=[out, *config.include])
+    stages = name_stages(reading, inputs, work)
+    with _working_in(work), start_engine(config, inputs.size) as engine:
+        engine.check_reach(inputs.some_urls(), work)
+        with clock.timing("scan"):
+            options = read_options(reading, stages.plan)
+            plan = plan_pool(engine, stages.plan, inputs.pool, options, notes)
+            scan = scan_pool(engine, stages.scan, plan, notes)
+            check_names(inputs.uses, [], notes)
+        with clock.timing("language"):
+            both = stages.guess, stages.language
+            languages = find_languages(engine, both, scan, [], {}, reading, notes)
+        with clock.timing("keywords"):
+            stage = stages.vocabulary.then("keywords", config.min_count, config.size)
+            captions = Captions(scan, Filters(), languages)
+            built = build_lists(engine, stage, captions, config.min_count, config.size)
+        written = _write(out, _merged(built, additions), notes)
+    for warning in dict.fromkeys([*notes.warnings, *(each[0] for each in notes.losses.values())]):
+        log.warning("%s", warning)
+    return written
+
+
+def _as_curation(config: KeywordsConfig) -> CurateConfig:
+    """The job that would read the pool in the same way."""
+    shared = {each.name for each in fields(config)} & {each.name for each in fields(CurateConfig)}
+    return CurateConfig(**{name: getattr(config, name) for name in shared - {"size"}})
+
+
+def _check_out(config: KeywordsConfig, out: str) -> None:
+    is_file, has_files = storage.exists(out), bool(storage.walk(out))
+    if out in map(storage.absolute, config.pool):
+        raise InputError(f"{config.out} is input. Choose another --out.")
+    if config.language and is_file:
+        raise InputError(f"{config.out} is a file, and --language writes a folder of lists.")
+    if not config.language and (has_files or os.path.isdir(out)):
+        raise InputError(f"{config.out} is a folder. Name a file, such as keywords.txt.")
+    if not config.language and out.lower().endswith(_NOT_LINES):
+        raise InputError(f"{config.out}: the list is plain lines, so give it a name in .txt.")
+    if (is_file or has_files) and not config.overwrite:
+        raise InputError(f"{config.out} exists. Pass --overwrite to replace it and your edits.")
+
+
+def _additions(config: KeywordsConfig, notes: Notes) -> list[tuple[str, pl.Series]]:
+    """Each with its language. Without `--language`, all go into the one list."""
+    found = [
+        each
+        for location in config.include
+        for each in read_lists(location, config.encoding, notes.warnings).items()
+    ]
+    found += [("en", read_wordnet(config.wordnet))] if config.wordnet else []
+    return [(code if config.language else ANY_LANGUAGE, keywords) for code, keywords in found]
+
+
+def _merged(
+    built: dict[str, pl.Series], additions: list[tuple[str, pl.Series]]
+) -> dict[str, pl.Series]:
+    """The user's keywords come first, so that their spelling is the one that stays."""
+    merged = {}
+    for code in sorted({*built, *(code for code, _ in additions if code)}):
+        added = [each for language, each in additions if language in (code, ANY_LANGUAGE)]
+        merged[code] = without_twins(pl.concat(added + ([built[code]] if code in built else [])))
+    return merged
+
+
+def _write(out: str, lists: dict[str, pl.Series], notes: Notes) -> dict[str, list[str]]:
+    files = {f"{out}/{code}.txt" if code else out: each for code, each in lists.items()}
+    for url, keywords in files.items():
+        write_keywords(url, keywords)
+    if others := [file.url for file in storage.walk(out) if file.url not in files]:
+        notes.warnings.append(f"{len(others):,} earlier files, such as {others[0]}, were left.")
+    return {url: keywords.to_list() for url, keywords in files.items()}
+
+
+@contextmanager
+def _working_in(folder: str) -> Iterator[None]:
+    """The work stays only for a job that was cut short, and can resume."""
+    try:
+        with exclusive(folder):
+            try:
+                yield
+            except InputError:
+                storage.remove_tree(f"{folder}/{WORK}")
+                raise
+            storage.remove_tree(f"{folder}/{WORK}")
+    finally:
+        with suppress(OSError):
+            os.rmdir(folder)

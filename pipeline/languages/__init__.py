@@ -1,0 +1,1 @@
+"""Naming and detecting the languages of captions."""
