@@ -6,6 +6,7 @@ import sys
 
 NAMES = (
     "matching",
+    "keywords",
     "shards",
     "tables",
     "scoring",

@@ -44,6 +44,12 @@ def median_seconds(
     return {name: statistics.median(times) for name, times in seconds.items()}
 
 
+def peak_gigabytes(pid: int) -> float:
+    """The most that was ever resident, mapped files and Ray's shared memory included."""
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+
+
 def require(condition: object, claim: str) -> None:
     """A figure means nothing unless both sides did the same work."""
     if not condition:

@@ -1,24 +1,18 @@
 """Ten times the captions, and ten times the files: time, and the peak memory of each process."""
 
+import os
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
-from pathlib import Path
 
 import psutil
 
 from benchmarks import data, jobs
-from benchmarks.harness import Row, median_seconds, require
+from benchmarks.harness import Row, median_seconds, peak_gigabytes, require
 from equipoise.core.execution.session import ray_session
 from equipoise.pipeline import curate
 
 _SAMPLES_PER_SMALL_SHARD = 20
-
-
-def _peak_gigabytes(process: psutil.Process) -> float:
-    """The most that was ever resident, mapped files and Ray's shared memory included."""
-    status = Path(f"/proc/{process.pid}/status").read_text()
-    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
 
 
 def _compare(what: str, pool: list[str], pairs: int) -> list[Row]:
@@ -34,7 +28,10 @@ def _compare(what: str, pool: list[str], pairs: int) -> list[Row]:
         seconds = median_seconds(rivals, before_each=jobs.clear)
         children = psutil.Process().children(recursive=True)
         workers = [each for each in children if each.name().startswith("ray::")]
-        worker, driver = max(map(_peak_gigabytes, workers)), _peak_gigabytes(psutil.Process())
+        worker, driver = (
+            max(peak_gigabytes(each.pid) for each in workers),
+            peak_gigabytes(os.getpid()),
+        )
     require(
         runs["large"].counts["read"] == 10 * runs["small"].counts["read"] == pairs, "all was read"
     )

@@ -92,10 +92,12 @@ def settle(guesses: pl.DataFrame, sure: pl.DataFrame, matches: Matcher | None = 
     unsure = best.filter(_CHANCE < _SURE)
     if unsure.is_empty():
         return best["language"]
-    usual = sure.sort("is_latin", "pairs", "language", descending=True)["language"].head(1)
+    usual = sure.sort("is_latin", "pairs", "language", descending=True)["language"]
+    # The runners-up have no chance, so they can win only by their lists.
+    chances = (_LEAST_CHANCE, 0.0, 0.0)
     fallbacks = [
-        unsure.with_columns(language=pl.lit(code), chance=_LEAST_CHANCE * pl.col("is_latin"))
-        for code in usual
+        unsure.with_columns(language=pl.lit(code), chance=chance * pl.col("is_latin"))
+        for code, chance in zip(usual, chances, strict=False)
     ]
     candidates = (
         pl.concat([guesses.filter(_ROW.is_in(unsure["row"].implode())), *fallbacks])

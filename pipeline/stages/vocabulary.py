@@ -39,6 +39,8 @@ def build_lists(
     tally = sum(
         map(Counter, ({(code, c): n for code, c, n in each} for each in tallies)), Counter()
     )
+    if not tally:
+        raise InputError("The captions have no words to make a keyword list of. Check --caption.")
     occurrences = {code: [tally[code, c] for c in range(USUAL_MIN_COUNT + 1)] for code, _ in tally}
     least = {code: min_count or selection.least_count(each) for code, each in occurrences.items()}
     totals = {code: sum(each) for code, each in occurrences.items()}
@@ -59,8 +61,8 @@ def build_lists(
         for (code,), own in words.partition_by("language", as_dict=True).items()
     }
     if not any(map(len, lists.values())):
-        advice = "Lower --min-count." if min_count and totals else "Check --caption."
-        raise InputError(f"The captions have no words to make a keyword list of. {advice}")
+        advice = "Lower --min-count." if min_count else "Check --caption."
+        raise InputError(f"No word of two letters or more is common enough for a list. {advice}")
     return {code: own for code, own in lists.items() if len(own)}
 
 

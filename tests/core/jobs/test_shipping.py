@@ -129,3 +129,16 @@ def test_a_table_of_shares_travels_and_a_rule_stays_a_rule():
     shipment = ship({"balance_on": ["source=words.txt", "year=even"]})
     (shipped,) = shipment.bundle.files
     assert shipment.values["balance_on"] == [f"source={shipped}", "year=even"]
+
+
+def test_a_folder_of_lists_travels_whole():
+    shipment = ship({"keywords": "lists", "include": [os.path.abspath("lists")], "out": OUT})
+    for folder in (shipment.values["keywords"], *shipment.values["include"]):
+        assert shipment.bundle.files[f"{folder}/words.txt"] == b"content of lists/words.txt"
+    assert shipment.shared is None
+
+
+def test_an_arm_that_builds_its_list_names_no_file():
+    Path("study.toml").write_text('[curation.own]\nkeywords = "built"\n')
+    shipped = ship({"study": "study.toml", "out": OUT}).bundle.files["study.toml"]
+    assert tomllib.loads(shipped.decode())["curation"]["own"]["keywords"] == "built"
