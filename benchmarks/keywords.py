@@ -97,9 +97,8 @@ def _detecting() -> Row:
     guesses = detection.guess(table["caption"])
     found = detection.settle(guesses, detection.count_sure(guesses))
     rate = len(table) / (time.process_time() - start)
-    right = (
-        table.with_columns(right=found == table["language"]).group_by("language").mean()["right"]
-    )
+    is_right = table.select("language", right=found == table["language"])
+    right = is_right.group_by("language").mean()["right"]
     detail = f"{right.mean():.2%} right, as a mean of five languages"
     return Row("Detecting languages, one core", "", rate / 1000, " thousand captions/s", detail)
 

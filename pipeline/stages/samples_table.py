@@ -55,6 +55,8 @@ def _write(
     distinct = names.dictionary_encode()
     source = distinct.indices.to_numpy()[pairs["piece"].to_numpy()]
     dropped = pa.array(reasons.astype(np.int32) - 1, mask=reasons == Reason.NONE)
+    # A later reason is listed only where it occurs, so adding one changes no other job's bytes.
+    labels = [each.label for each in Reason][1 : int(reasons.max(initial=Reason.NO_WEIGHT)) + 1]
     table = pa.table(
         {
             "source": pa.DictionaryArray.from_arrays(source, distinct.dictionary),
@@ -63,7 +65,7 @@ def _write(
             "keywords": _spelled_out(blocks.read(number)[0], keywords),
             "weight": read_weights(final, number),
             "copies": copies,
-            "dropped": pa.DictionaryArray.from_arrays(dropped, [each.label for each in Reason][1:]),
+            "dropped": pa.DictionaryArray.from_arrays(dropped, labels),
         }
     )
     written = {}
