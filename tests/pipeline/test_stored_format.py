@@ -1,15 +1,18 @@
-"""A run written by version 0.1.0. Every later version must open it; never regenerate it."""
+"""A folder in each released format. Every later version must open them; never regenerate them."""
 
 import json
 import shutil
 from pathlib import Path
 
+import polars as pl
 import pytest
 
 from equipoise.pipeline import InputError, open_run
 from support import pools
+from support.vectors import topics
 
-FIXTURE = Path(__file__).parent.parent / "fixtures/run-v1"
+FIXTURES = Path(__file__).parent.parent / "fixtures"
+FIXTURE = FIXTURES / "run-v1"
 
 
 def test_the_first_run_format_opens_whole():
@@ -20,6 +23,8 @@ def test_the_first_run_format_opens_whole():
     assert run.keywords()["keyword"].to_list() == pools.WORDS
     assert run.rounds()["round"].to_list() == [0, 1, 1]
     assert run.losses().is_empty()
+    assert run.marginals().is_empty()
+    assert run.languages().is_empty()
     assert len(run.shards) == 2
     for sample in pools.written(run):
         assert sample["txt"].decode() == samples["caption"][int(sample["key"].split("_")[0])]
@@ -36,6 +41,44 @@ def test_its_stored_matches_still_give_its_own_figures(cli, tmp_path):
     )
     assert asked.json.keys() == {"keyword", "sample", "spectrum"}
     assert "threshold 3" in cli("inspect", FIXTURE).out
+
+
+def test_the_second_run_format_opens_whole(cli):
+    run = open_run(FIXTURES / "run-v2")
+    samples = run.samples().collect()
+    assert samples["caption"].to_list() == [pools.caption(number) for number in range(20)]
+    assert samples["own_weight"].to_list() == [1 + number % 3 for number in range(20)]
+    assert samples["copies"].sum() == len(run.subset()) == len(pools.written(run)) == 12
+    assert run.marginals()["value", "count", "curated_count"].rows() == [
+        ("blog", 6, 6),
+        ("shop", 14, 6),
+    ]
+    assert run.languages()["language", "pairs", "threshold"].rows() == [("en", 15, 3), ("de", 5, 1)]
+    assert dict(run.keywords().filter(keyword="dog")["language", "count"].rows()) == {
+        "en": 10,
+        "de": 1,
+    }
+    assert run.rounds()["round"].to_list() == [0, 1, 1]
+    assert run.losses().is_empty()
+    asked = cli(
+        "inspect", run.path, "--keyword", "cat", "--sample", "000003", "--spectrum", "--json"
+    )
+    assert asked.json.keys() == {"keyword", "sample", "spectrum"}
+    assert "shop" in cli("inspect", run.path, "--sample", "000003").out
+
+
+def test_the_first_scores_format_still_selects_its_best_pairs(tmp_path):
+    table, *_ = topics(60, (24, 24), shared=True)
+    table.write_parquet(pool := tmp_path / "pool.parquet")
+    run = pools.curate_plainly(tmp_path, pool, scores=FIXTURES / "scores-v1", sampler="top", size=9)
+    stored = (
+        pl.read_parquet(FIXTURES / "scores-v1/00000000.parquet")
+        .with_row_index()
+        .drop_nulls("cosine")
+    )
+    best = stored.top_k(9, by=pl.col("alignment") - 1.5 * pl.col("density"))["index"]
+    assert pl.Series(pools.column(run, "copies")).cast(bool).arg_true().to_list() == sorted(best)
+    assert run.counts["dropped"] == {"no_weight": 1, "not_sampled": 50}
 
 
 def test_a_run_from_a_later_release_asks_for_an_upgrade(tmp_path):
