@@ -89,8 +89,9 @@ def _spelled_out(block: Block, keywords: pa.Array) -> pa.Array:
     """Lists over a dictionary of just the keywords in use, so no string is copied per match."""
     in_use = np.zeros(block.keywords, np.bool_)
     in_use[block.indices] = True
-    codes = (np.cumsum(in_use, dtype=np.int32) - 1)[block.indices]
-    words = pa.DictionaryArray.from_arrays(
-        codes, keywords.filter(in_use).cast(pa.string()), safe=False
-    )
+    # Languages may share a word, and Parquet's writer gives up on a dictionary with repeats.
+    distinct = keywords.filter(in_use).cast(pa.string()).dictionary_encode()
+    code_of = np.zeros(block.keywords, np.int32)
+    code_of[in_use] = distinct.indices
+    words = pa.DictionaryArray.from_arrays(code_of[block.indices], distinct.dictionary, safe=False)
     return pa.LargeListArray.from_arrays(block.indptr, words)
