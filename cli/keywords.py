@@ -1,5 +1,5 @@
 from equipoise.cli.output import Summary, table
-from equipoise.pipeline.config import KeywordsConfig
+from equipoise.pipeline.vocabulary.config import KeywordsConfig
 
 _EXAMPLES = 5
 

@@ -8,11 +8,11 @@ if TYPE_CHECKING:
     from equipoise.core.errors import InputError as InputError
     from equipoise.core.errors import JobError as JobError
     from equipoise.pipeline.config import CurateConfig as CurateConfig
-    from equipoise.pipeline.config import KeywordsConfig as KeywordsConfig
     from equipoise.pipeline.curation import curate as curate
     from equipoise.pipeline.keywords import build_keywords as build_keywords
     from equipoise.pipeline.matching.index import KeywordIndex as KeywordIndex
     from equipoise.pipeline.run import Run as Run
     from equipoise.pipeline.run import open_run as open_run
+    from equipoise.pipeline.vocabulary.config import KeywordsConfig as KeywordsConfig
 else:
     __all__, __getattr__ = lazy_exports(__file__)

@@ -7,7 +7,6 @@ from typing import Any, Literal
 from equipoise.core.errors import InputError, quote
 from equipoise.core.execution.options import EngineOptions
 from equipoise.core.options import Options, flag, option
-from equipoise.pipeline import limits
 
 Method = Literal["balance", "single", "pooled", "metaclip"]
 
@@ -19,8 +18,6 @@ RECIPE_SHARE = 0.1
 
 DETECT = "detect"
 DEFAULT_TAIL_SHARE = 0.1
-DEFAULT_LIST_SIZE = 500_000
-USUAL_MIN_COUNT = 5
 _MAX_ROUNDS = 200
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "none": ""}
 
@@ -34,7 +31,7 @@ def rounds_option() -> Any:
     return option(help, None, metavar="R", minimum=1, maximum=_MAX_ROUNDS)
 
 
-def _language_option(effect: str) -> Any:
+def language_option(effect: str) -> Any:
     help = f"The column of each caption's language, or `{DETECT}`. {effect}"
     return option(help, None, metavar=f"COLUMN|{DETECT}")
 
@@ -115,7 +112,7 @@ class CurateConfig(EngineOptions, PoolOptions):
 
     match: Literal["words", "metaclip", "substring"] = option("The matching rule.", "words")
     ignore_case: bool = option("Fold case in captions and keywords.", False)
-    language: str | None = _language_option("Each gets its own list and its own threshold.")
+    language: str | None = language_option("Each gets its own list and its own threshold.")
     where: str | None = option(
         "Keep pairs by metadata, as in `width >= 200 AND similarity > 0.3`.", None, metavar="SQL"
     )
@@ -232,41 +229,3 @@ class CurateConfig(EngineOptions, PoolOptions):
             raise InputError("--method metaclip has no rounds; leave out --rounds.")
         if self.sampler == "multinomial" and self.max_repeats is not None:
             raise InputError("--max-repeats needs --sampler systematic: free draws have no cap.")
-
-
-@dataclass(frozen=True, kw_only=True)
-class KeywordsConfig(EngineOptions, PoolOptions):
-    """What to build a keyword list from. Each field is the flag of the same name."""
-
-    pool: tuple[str, ...] = option("A pool as for `curate`, or any text files.", positional=True)
-    out: str = option("The file to write, or with --language a folder.", metavar="LIST")
-    language: str | None = _language_option("Each gets its own list.")
-    min_count: int | None = option(
-        f"How often a keyword must occur. Default: {USUAL_MIN_COUNT}, or less in little text.",
-        None,
-        metavar="N",
-        minimum=1,
-        maximum=10**15,
-    )
-    size: int = option(
-        "The most keywords to take from the text, for each language.",
-        DEFAULT_LIST_SIZE,
-        metavar="N",
-        minimum=1,
-        maximum=limits.KEYWORDS,
-    )
-    include: tuple[str, ...] = option(
-        "Add this list, or folder of lists by language. May be repeated.", (), metavar="LIST"
-    )
-    wordnet: str | None = option(
-        "Add the lemmas of this copy of WordNet: a folder, zip or tar.", None, metavar="PATH"
-    )
-    overwrite: bool = option("Replace a list that exists.", False)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for name in ("out", "wordnet"):
-            if getattr(self, name) == "":
-                raise InputError(f"{flag(name)} is empty.")
-        if "" in self.include:
-            raise InputError("A path of --include is empty.")

@@ -13,7 +13,7 @@ from equipoise.core.files import storage
 from equipoise.core.output.lock import exclusive
 from equipoise.core.output.stage import WORK
 from equipoise.core.progress import Stopwatch, log
-from equipoise.pipeline.config import CurateConfig, KeywordsConfig
+from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.formats.lists.folder import read_lists
 from equipoise.pipeline.formats.lists.keywords import write_keywords
 from equipoise.pipeline.formats.lists.wordnet import read_wordnet
@@ -28,6 +28,7 @@ from equipoise.pipeline.stages.languages import find_languages
 from equipoise.pipeline.stages.plan import plan_pool
 from equipoise.pipeline.stages.scan import scan_pool
 from equipoise.pipeline.stages.vocabulary import build_lists
+from equipoise.pipeline.vocabulary.config import KeywordsConfig
 from equipoise.pipeline.vocabulary.selection import without_twins
 
 # `curate` would take a file with such a name for another format.

@@ -65,6 +65,13 @@ def embedding_inline(monkeypatch):
     monkeypatch.setattr("equipoise.training.embedding.job.start_ray", lambda _: inline)
 
 
+@pytest.fixture
+def no_charts(monkeypatch):
+    """Reports without their charts, which take most of a small job's time."""
+    charts = {"pairs": "", "repeats": ""}
+    monkeypatch.setattr("equipoise.pipeline.report.charts.report_charts", lambda *_: charts)
+
+
 @pytest.fixture(scope="session")
 def s3_server():
     """A real S3 server process on loopback. Ask for it before Ray, so that workers know it."""

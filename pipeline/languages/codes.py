@@ -1,13 +1,14 @@
 """One lower-case ISO 639 code for the many ways to write a language."""
 
 import re
+import unicodedata
 from contextlib import suppress
 
 # Without `--language`, all captions are of this one.
 ANY_LANGUAGE = ""
 UNDETERMINED = "und"
 
-_BLANKS = {"", "unknown", "unk", "un", "none", "null", "n/a", "nolang", "other"}
+_BLANKS = {"", "unknown", "unk", "un", "none", "null", "nan", "n/a", "nolang", "other"}
 # Withdrawn codes, the standard forms that NLLB and GlotLID name, and names that ISO qualifies.
 _ALIASES = {
     "iw": "he",
@@ -37,12 +38,12 @@ _ALIASES = {
     "cantonese": "yue",
     "punjabi": "pa",
 }
-_TAG = re.compile(r"([a-z]{2,3})(?:[-_.@][\w.@-]+)?")
+_TAG = re.compile(r"([a-z]{2,3})(?:[-_.@][\w.@-]*)?")
 
 
 def code_of(name: str | None) -> str | None:
     """`de` for `DE`, `de-AT`, `deu_Latn`, `ger` and `German`. None for what is no language."""
-    name = (name or "").strip().lower().removeprefix("__label__")
+    name = unicodedata.normalize("NFKC", name or "").strip().lower().removeprefix("__label__")
     if name in _BLANKS:
         return UNDETERMINED
     name = tag[1] if (tag := _TAG.fullmatch(name)) else name.partition("(")[0].strip()

@@ -15,6 +15,7 @@ from equipoise.core.files import arrow
 from equipoise.core.output.stage import Stage
 from equipoise.pipeline import limits
 from equipoise.pipeline.config import DETECT, CurateConfig
+from equipoise.pipeline.formats.fields.values import texts
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.languages import detection
 from equipoise.pipeline.languages.codes import UNDETERMINED, code_of
@@ -93,8 +94,8 @@ def _write(url: str, names: list[str], name_of: Array) -> list[str]:
     return list(codes.tolist())
 
 
-def _distinct(column: pl.Series) -> tuple[list[Any], Array]:
-    encoded = one_array(column.to_arrow()).dictionary_encode("encode")
+def _distinct(column: pa.Array) -> tuple[list[Any], Array]:
+    encoded = one_array(column).dictionary_encode("encode")
     return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
 
@@ -104,7 +105,7 @@ def _from_column(
     column = read_fields(number, scan, joins, [name])[name]
     if column.dtype.is_nested():
         raise InputError(f"--language {name}: it holds lists or objects, not one language a pair.")
-    values, value_of = _distinct(column.cast(pl.String))
+    values, value_of = _distinct(texts(column.to_arrow()))
     if len(values) > limits.CATEGORIES:
         raise InputError(
             f"--language {name}: it has over {limits.CATEGORIES:,} values, such as "
@@ -171,4 +172,4 @@ def _settle(
     settled = detection.settle(own, sure, matches if indexes else None)
     column = pl.repeat(UNDETERMINED, len(passes), eager=True)
     column = column.scatter(np.flatnonzero(passes), settled)
-    return {"codes": _write(stage.part(number, "arrow"), *_distinct(column))}
+    return {"codes": _write(stage.part(number, "arrow"), *_distinct(column.to_arrow()))}

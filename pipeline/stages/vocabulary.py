@@ -1,7 +1,7 @@
 """Builds a list for each language from the pool: one shuffle counts words, and one phrases."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,13 @@ from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow
 from equipoise.core.output.exchange import Exchange, bucket_of
 from equipoise.core.output.stage import Stage
-from equipoise.pipeline.config import DEFAULT_LIST_SIZE, USUAL_MIN_COUNT
 from equipoise.pipeline.stages.captions import Captions
 from equipoise.pipeline.vocabulary import phrases, selection
 from equipoise.pipeline.vocabulary.concepts import is_word
+from equipoise.pipeline.vocabulary.config import DEFAULT_LIST_SIZE, USUAL_MIN_COUNT
 from equipoise.pipeline.vocabulary.words import number_words
 
-_PARTITIONS_PER_BUCKET = 4
+_PARTITIONS_PER_BUCKET, _GROUPED_AT_ONCE = 2, 1_500_000
 # Phrases are counted in evenly spaced captions that hold about this many of a language's words.
 _PHRASE_SAMPLE = 20_000_000
 _LEAST_PHRASE_COUNT = 3
@@ -115,23 +115,36 @@ def _summed(counted: pl.DataFrame) -> pl.DataFrame:
 
 
 def _send_words(number: int, _: int, captions: Captions, exchange: Exchange, size: int) -> None:
-    found = [pl.DataFrame(schema=_COUNTED)]
+    found, buckets = [pl.DataFrame(schema=_COUNTED).to_arrow()], [np.zeros(0, np.int64)]
     for code, texts in captions.by_language(number):
         for tokens, ids in number_words(texts):
             counts = np.bincount(ids, minlength=len(tokens))
             own = pl.DataFrame({"language": code, "keyword": tokens, "count": counts})
-            found.append(own.filter(is_word(pl.col("keyword"))))
-    table = pl.concat(found).to_arrow()
-    words = one_array(table["keyword"]).cast(pa.large_string())
-    exchange.send(number, table, bucket_of(words, len(exchange.exits)))
+            found.append(own.filter(is_word(pl.col("keyword"))).to_arrow())
+            words = one_array(found[-1]["keyword"]).cast(pa.large_string())
+            buckets.append(bucket_of(words, len(exchange.exits)))
+    exchange.send(number, pa.concat_tables(found), np.concatenate(buckets))
 
 
 def _sum_words(bucket: int, url: str, exchange: Exchange, size: int) -> list[tuple[Any, ...]]:
     """Returns what `least_count` needs: a language, a count, and the occurrences of such words."""
-    words = _summed(pl.DataFrame(exchange.receive(bucket), _COUNTED))
-    arrow.write_table(url, selection.commonest(words, size).to_arrow())
+    kept, tallies = pl.DataFrame(schema=_COUNTED), []
     level = pl.col("count").clip(0, USUAL_MIN_COUNT).alias("level")
-    return _summed(words.select("language", level, "count")).rows()
+    for part in _in_parts(exchange.receive(bucket) or kept.to_arrow(), len(exchange.exits)):
+        words = _summed(pl.DataFrame(part))
+        kept = selection.commonest(pl.concat([kept, words]), size)
+        tallies.append(_summed(words.select("language", level, "count")))
+    arrow.write_table(url, kept.to_arrow())
+    return _summed(pl.concat(tallies)).rows()
+
+
+def _in_parts(words: pa.Table, buckets: int) -> Iterator[pa.Table]:
+    """Grouping takes several times the memory of its rows, which tells in a pool of gibberish."""
+    parts = len(words) // _GROUPED_AT_ONCE + 1
+    chunks = (each.cast(pa.large_string()) for each in words["keyword"].chunks)
+    finer = [bucket_of(each, buckets * parts) // buckets for each in chunks]
+    part_of = np.concatenate([np.zeros(0, np.int64), *finer])
+    return (words.filter(part_of == part) for part in range(parts))
 
 
 def _send_pairs(

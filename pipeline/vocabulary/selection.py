@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from equipoise.pipeline.config import USUAL_MIN_COUNT
 from equipoise.pipeline.matching.alphabet import UNFOLDED
 from equipoise.pipeline.vocabulary.concepts import stands_alone
+from equipoise.pipeline.vocabulary.config import USUAL_MIN_COUNT
 
 _COVERAGE = 0.75
 _PHRASE_SHARE = 0.2

@@ -15,6 +15,8 @@ from equipoise.pipeline.stages import plan, vocabulary
 from support import pools
 from support.pools import curate_in, write
 
+pytestmark = pytest.mark.usefixtures("no_charts")
+
 NOUNS = [a + b + c for a in "lmnprst" for b in "aeiou" for c in ("ta", "no", "ki", "ru")]
 
 
@@ -64,6 +66,7 @@ def test_the_list_does_not_depend_on_how_the_pool_is_cut(tmp_path, monkeypatch):
         write(tmp_path / f"pool/{part}.csv", "\n".join(["caption", *texts[part::20]]))
     whole = built(tmp_path, texts)
     monkeypatch.setattr(plan, "pack", lambda pieces: [[piece] for piece in pieces])
+    monkeypatch.setattr(vocabulary, "_GROUPED_AT_ONCE", 60)
     config = KeywordsConfig(pool=tmp_path / "pool", out=tmp_path / "cut.txt")
     assert list(build_keywords(config).values()) == [whole]
 
@@ -147,6 +150,17 @@ def test_a_refusal_says_why_and_leaves_nothing(tmp_path, monkeypatch, options, m
     with pytest.raises(InputError, match=message):
         build_keywords(KeywordsConfig(**{"pool": "corpus.txt", "out": "list.txt", **options}))
     assert {each.name: each.read_text() for each in tmp_path.iterdir()} == files
+
+
+def test_a_job_that_was_cut_short_counts_nothing_again(tmp_path, monkeypatch):
+    config = KeywordsConfig(pool=write(tmp_path / "a.txt", "red\nred fox"), out=tmp_path / "list")
+    with monkeypatch.context() as broken:
+        broken.setattr(vocabulary, "_send_pairs", None)
+        with pytest.raises(TypeError):
+            build_keywords(config)
+    monkeypatch.setattr(vocabulary, "_send_words", None)
+    assert list(build_keywords(config).values()) == [["red", "fox"]]
+    assert not (tmp_path / "list.work").exists()
 
 
 def test_curate_builds_the_same_list_stores_it_and_says_so(tmp_path, cli):

@@ -18,7 +18,7 @@ def read_lists(location: str, code_page: str | None, warnings: list[str]) -> dic
     if storage.exists(folder) or not (files := storage.walk(folder)):
         return {ANY_LANGUAGE: read_keywords(location, code_page, warnings)}
     found: dict[str, list[pl.Series]] = {}
-    others = []
+    others, empty = [], []
     for name in (file.url.removeprefix(f"{folder}/") for file in files):
         stem, _, suffix = plain_name(name.lower()).rpartition(".")
         if name.startswith((".", "~$")):
@@ -30,12 +30,13 @@ def read_lists(location: str, code_page: str | None, warnings: list[str]) -> dic
             keywords = read_keywords(f"{folder}/{name}", code_page, warnings)
         except NoKeywordsError as error:
             warnings.append(str(error))
+            empty.append(f"an empty {name}")
         else:
             found.setdefault(code, []).append(keywords)
     if not found:
         raise InputError(
             f"{location}: a folder needs a list for each language, such as en.txt or de.json. "
-            f"It has {list_names(others) if others else 'none'}."
+            f"It has {', '.join([*empty, *others][:5]) or 'none'}."
         )
     if others:
         warnings.append(f"{location}: not named for a language, so not read: {list_names(others)}.")

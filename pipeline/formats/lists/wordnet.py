@@ -12,6 +12,7 @@ import polars as pl
 
 from equipoise.core.errors import InputError
 from equipoise.core.files import storage
+from equipoise.core.files.text import decode
 from equipoise.pipeline import limits
 
 _INDEX = re.compile(r"(?:^|/)index\.(?:noun|verb|adj|adv)$")
@@ -22,7 +23,7 @@ _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOF
 
 def read_wordnet(location: str) -> pl.Series:
     try:
-        texts = [raw.decode(errors="replace") for raw in _indexes(storage.absolute(location))]
+        texts = [decode(raw, location, None)[0] for raw in _indexes(storage.absolute(location))]
     except _DAMAGE:
         raise InputError(f"--wordnet {location}: not a folder, nor a sound zip or tar.") from None
     if not (lemmas := {each.replace("_", " ") for text in texts for each in _LEMMA.findall(text)}):

@@ -1,7 +1,10 @@
 import polars as pl
+import pytest
 
 from equipoise.pipeline.languages import detection
 from support.pools import column, curate_in, write, write_files
+
+pytestmark = pytest.mark.usefixtures("no_charts")
 
 SENTENCES = {
     "en": "A brown dog is running across the field with a ball in its mouth",

@@ -4,12 +4,15 @@ import random
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 
 from equipoise.pipeline import InputError, limits
 from equipoise.pipeline.stages import plan
 from support.pools import column, curate_in, write, write_files
+
+pytestmark = pytest.mark.usefixtures("no_charts")
 
 LISTS = {
     "de": ["hund", "katze", "boot", "rot", "gift"],
@@ -71,7 +74,7 @@ def check(run, method, **aim):
     caps, weights = by_hand(samples, method, **aim)
     assert dict(run.languages().select("language", "threshold").rows()) == caps
     assert len(set(caps.values())) > 2
-    assert samples["weight"].to_list() == pytest.approx(weights, rel=1e-9)
+    np.testing.assert_allclose(samples["weight"], weights, rtol=1e-9)
 
 
 @pytest.mark.parametrize("aim", [{"threshold": 40}, {"tail_share": 0.3}], ids=str)
