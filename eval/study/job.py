@@ -72,7 +72,9 @@ def compare(config: CompareConfig) -> Comparison:
 
 def _inputs(study: Study, out: str) -> str:
     """A digest of every file that curation will read, and of how it reads the pool."""
-    grid, arms = study.grid, [curate_config(study, arm, out) for arm in study.curations]
+    grid = study.grid
+    # Every arm is run with a size, and some options are valid only with one.
+    arms = [curate_config(study, arm, out, size=1) for arm in study.curations]
     uses = [Uses.of(arm) for arm in arms]
     targets = (each for own in uses for each in own.balanced.values() if each not in RULES)
     files = list(OpenPool(grid.pool, grid, out).files)
