@@ -13,6 +13,7 @@ from equipoise.eval.study.subsets import curate_config, random_copies
 from equipoise.pipeline import InputError
 from equipoise.training.tensors import read_tensors
 from support.pairs import COLOURS, discs, write_benchmark, write_shard
+from support.vectors import topics, write_vectors
 
 STUDIES = Path(__file__).parent.parent.parent / "benchmarks" / "studies"
 STUDY = """
@@ -78,6 +79,33 @@ def test_a_study_finds_a_real_gain_and_resumes(tmp_path, monkeypatch, cli, embed
     assert "other k, seeds" in cli(*command).err
     assert "One seed" in cli(*command, "--overwrite").out
     assert [path.stat().st_mtime_ns for path in kept] == written
+
+
+def test_arms_select_by_scores_from_a_pool_of_vectors(tmp_path, monkeypatch, cli, embedded_ray):
+    monkeypatch.chdir(tmp_path)
+    table, images, texts = topics(300, (128, 256))
+    write_vectors("pool", table, images, texts)
+    write_benchmark(tmp_path / "classes", "classification")
+    assert cli("score", tmp_path / "pool", "--out", "scores", "--engine", "inline").status == 0
+    Path("study.toml").write_text(
+        """
+        pool = "pool"
+        image_encoder = "builtin:patches"
+        text_encoders = ["builtin:words"]
+        datasets = ["classes"]
+        sizes = [24]
+        batch_sizes = [8]
+        seeds = [0]
+        pairs_seen = 16
+        curation.top = { scores = "scores", weight = "1 + cosine", sampler = "top" }
+        """
+    )
+    assert cli("compare", tmp_path / "study.toml", "--out", "out", "--workers", 1).status == 0
+    (stored,) = Path("out/runs").glob("*.safetensors")
+    best = pl.read_parquet("scores/*.parquet")["cosine"].arg_sort()[-24:]
+    assert np.flatnonzero(read_tensors(str(stored))["copies"]).tolist() == sorted(best)
+    arms = pl.read_parquet("out/results.parquet").select("curation", "size").unique().rows()
+    assert sorted(arms) == [("random", 24), ("top", 24), ("whole pool", 300)]
 
 
 def test_differences_are_paired_by_seed():

@@ -12,7 +12,7 @@ from PIL import Image, ImageOps
 from equipoise.training import load_model, open_features
 from equipoise.training.embedding.encoding import encode_images
 from equipoise.training.encoders.loading import load_encoder, reload_encoder
-from equipoise.training.encoders.pictures import as_seen
+from equipoise.core.pictures import as_seen
 from support.pairs import picture, saved
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"

@@ -13,7 +13,7 @@ from PIL import Image
 from torch import Tensor, nn
 
 from equipoise.core.errors import InputError
-from equipoise.training.encoders import pictures
+from equipoise.core import pictures
 
 Tower = Literal["image", "text"]
 TOWERS: tuple[Tower, ...] = ("image", "text")
