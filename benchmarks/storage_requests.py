@@ -12,7 +12,8 @@ from equipoise.core.execution.engine import InlineEngine
 from equipoise.core.files import arrow, remote
 from equipoise.core.output.stage import Stage
 from equipoise.pipeline.reasons import Reason
-from equipoise.pipeline.stages import filters
+from equipoise.pipeline.stages import dedup
+from equipoise.pipeline.stages.filters import Filters
 from equipoise.pipeline.stages.scan import Scan
 
 # With samples of 30 kB, a billion pairs are 60,000 partitions and 500 buckets.
@@ -28,15 +29,15 @@ def count_requests(buckets: int) -> int:
     root = Stage(f"local://{jobs.out('requests')}", "scan")
     scan, kept = Scan(root, np.arange(partitions + 1) * ROWS), np.zeros(ROWS, np.uint8)
     for number, own in enumerate(captions):
-        table = pa.table({"caption": own.astype(str), "reason": kept})
+        table = pa.table({"key": own.astype(str), "caption": own.astype(str), "reason": kept})
         arrow.write_table(root.part(number, "arrow").removeprefix("local://"), table)
 
     calls, call = [], remote.call
     with (
         patch.object(remote, "call", lambda *request: calls.append(None) or call(*request)),
-        patch.object(filters, "_PAIRS_PER_BUCKET", PARTITIONS_PER_BUCKET * ROWS),
+        patch.object(dedup, "_PAIRS_PER_BUCKET", PARTITIONS_PER_BUCKET * ROWS),
     ):
-        found = filters.filter_pool(InlineEngine(), root.then("filter"), scan, "caption", None)
+        found = dedup.dedup_exact(InlineEngine(), root.then("filter"), scan, Filters(), "caption")
         reasons = np.concatenate([found.reasons(number, kept) for number in scan.partitions])
     firsts = np.sort(np.unique(captions, return_index=True)[1])
     require(np.array_equal(np.flatnonzero(reasons == Reason.NONE), firsts), "the firsts are kept")

@@ -11,7 +11,7 @@ from equipoise.core.options import Options, flag, option
 Method = Literal["balance", "single", "pooled", "metaclip"]
 
 # What `--scores` does unless told otherwise. docs/studies.md has the evidence.
-SCORE_COLUMNS = ("cosine", "alignment", "density")
+SCORE_COLUMNS = ("cosine", "alignment", "density", "nearest")
 DENSITY_POWER = 1.5
 RECIPE = f"exp(alignment - {DENSITY_POWER} * density)"
 RECIPE_SHARE = 0.1
@@ -116,13 +116,21 @@ class CurateConfig(EngineOptions, PoolOptions):
     where: str | None = option(
         "Keep pairs by metadata, as in `width >= 200 AND similarity > 0.3`.", None, metavar="SQL"
     )
-    dedup: Literal["none", "caption", "image", "pair"] = option(
-        "Drop exact duplicates across the whole pool; the first pair stays.", "none"
+    check_images: bool = option(
+        "Drop images that do not decode, and give --where their real `width` and `height`.", False
+    )
+    dedup: Literal["none", "caption", "image", "pair", "near"] = option(
+        "Drop exact duplicates across the whole pool; the first pair stays. `near` also drops "
+        "resized, re-encoded and marked copies of an image; the largest stays.",
+        "none",
     )
     exclude: tuple[str, ...] = option(
         "Drop exact copies of the images in this evaluation set. May be repeated.",
         (),
         metavar="SET",
+    )
+    exclude_near: tuple[str, ...] = option(
+        "As --exclude, with the copies that `--dedup near` finds.", (), metavar="SET"
     )
 
     scores: str | None = option(
@@ -200,8 +208,8 @@ class CurateConfig(EngineOptions, PoolOptions):
         for name in ("keywords", "out", "language", "where", "target", "scores", "weight"):
             if getattr(self, name) == "":
                 raise InputError(f"{flag(name)} is empty.")
-        if "" in self.pool or "" in self.exclude or "" in self.join:
-            raise InputError("A path of the pool, of --exclude or of --join is empty.")
+        if "" in (*self.pool, *self.exclude, *self.exclude_near, *self.join):
+            raise InputError("A path of the pool, of an excluded set or of --join is empty.")
         caps = [
             name
             for name in ("threshold", "tail_share", "target")

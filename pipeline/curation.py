@@ -16,10 +16,10 @@ from equipoise.pipeline.run import Run, open_run
 from equipoise.pipeline.stages.balance import balance_joint
 from equipoise.pipeline.stages.captions import Captions
 from equipoise.pipeline.stages.columns import apply_columns, check_names
-from equipoise.pipeline.stages.filters import filter_pool, hash_images
+from equipoise.pipeline.stages.dedup import dedup_exact
+from equipoise.pipeline.stages.exclusion import exclude_exact, read_sets
 from equipoise.pipeline.stages.fingerprints import (
     Stages,
-    exclusion_options,
     name_stages,
     read_options,
 )
@@ -29,6 +29,7 @@ from equipoise.pipeline.stages.join import join_tables
 from equipoise.pipeline.stages.languages import find_languages
 from equipoise.pipeline.stages.lists import choose_lists
 from equipoise.pipeline.stages.match import match_pool
+from equipoise.pipeline.stages.near import drop_near_copies
 from equipoise.pipeline.stages.outcome import Outcome
 from equipoise.pipeline.stages.plan import plan_pool
 from equipoise.pipeline.stages.run_folder import RunFolder
@@ -73,7 +74,8 @@ def _run_stages(
         plan = plan_pool(engine, stages.plan, inputs.pool, read_options(config, stages.plan), notes)
         if plan.options.hash_images and plan.partitions and not plan.has_images:
             raise InputError(
-                "--exclude and --dedup image or pair need images, and the pool has none."
+                "--check-images, excluded sets and --dedup image, pair or near need images, "
+                "and the pool has none."
             )
         scan = scan_pool(engine, stages.scan, plan, notes)
     with clock.timing("join"):
@@ -85,12 +87,13 @@ def _run_stages(
         )
     with clock.timing("filter"):
         columns = apply_columns(engine, stages.columns, plan, scan, joins, languages, inputs.uses)
-        scan, excluded = columns.scan, None
-        if inputs.excluded:
-            options = exclusion_options(config, stages.exclude)
-            sets = plan_pool(engine, stages.exclude, inputs.excluded, options, notes)
-            excluded = hash_images(engine, stages.exclude, sets, notes)
-        filters = filter_pool(engine, stages.filter, scan, config.dedup, excluded)
+        scan = columns.scan
+        sets = read_sets(engine, stages.exclude, inputs.excluded, config, notes)
+        filters = exclude_exact(engine, stages.filter.inner("exact"), scan, sets)
+        filters = drop_near_copies(
+            engine, stages.filter.inner("near"), scan, filters, sets, config.dedup, notes
+        )
+        filters = dedup_exact(engine, stages.filter, scan, filters, config.dedup)
         strata = find_strata(engine, columns, filters, inputs.shares) if inputs.shares else None
     with clock.timing("keywords"):
         captions = Captions(scan, filters, languages)
@@ -118,8 +121,10 @@ def _run_stages(
         for language, own in built.items():
             write_keywords(f"{folder.url}/{layout.list_file(language)}", own)
         has_subset = write_subset(engine, drawn, scan, notes)
-        outcome = Outcome(plan, joins, columns, languages, matches, balanced, weighted, drawn)
-        written = write_samples_table(engine, outcome)
+        outcome = Outcome(
+            plan, joins, columns, languages, sets, filters, matches, balanced, weighted, drawn
+        )
+        written = write_samples_table(engine, outcome, config.dedup)
         summary = publish_report(engine, config, inputs, outcome, written, notes)
     stored = {"subset": has_subset, "partitions": np.diff(scan.bounds).tolist()}
     folder.finish({**folder.job, **summary, **stored, "timings": clock.seconds})

@@ -23,6 +23,8 @@ class Reason(IntEnum):
     NOT_SAMPLED = 10
     NO_WEIGHT = 11
     NO_LIST = 12
+    BAD_IMAGE = 13
+    HUGE_IMAGE = 14
 
     @property
     def label(self) -> str:
@@ -34,10 +36,12 @@ MEANINGS = {
     "damaged": "it could not be read, and --skip-bad passed over it",
     "no_image": "it has no image",
     "no_caption": "it has no caption member or field",
+    "bad_image": "its image does not decode, which --check-images found",
+    "huge_image": "its image has too many pixels to decode, which --check-images found",
     "empty_caption": "its caption is blank, null or NaN",
     "where": "its metadata does not satisfy --where",
-    "excluded": "its image is in an --exclude set",
-    "duplicate": "an earlier pair is the same under --dedup",
+    "excluded": "its image is in an excluded set",
+    "duplicate": "another pair, which stayed, is the same under --dedup",
     "no_list": "there is no keyword list for its language",
     "no_match": "its caption matches no keyword",
     "no_weight": "its --weight is null, as when a joined table has no score for it",

@@ -88,6 +88,7 @@ class ScoreConfig(ShardOptions, EngineOptions):
         minimum=1,
         maximum=1000,
     )
+    nearest: bool = option("Search for `nearest`, which takes about as long as the rest.", True)
     seed: int = option("Decides the samples for heads and banks.", 0, metavar="S", minimum=0)
 
     def __post_init__(self) -> None:

@@ -24,6 +24,7 @@ _READ_BY_NODES = {
     "pool",
     "image_root",
     "exclude",
+    "exclude_near",
     "shards",
     "source",
     "run",

@@ -6,21 +6,22 @@ they are about as many as the receivers. Each round then merges up to 32 neighbo
 as many ways by receiver: two rounds serve a thousand receivers, and three serve 32,000.
 
     exchange = Exchange.between(stage, "name", senders=rows_of_each, receivers=buckets)
+    exchange.fill(engine, "label", task, exchange)
     exchange.send(number, table, bucket_of(keys, buckets))  # in each sender's task
-    exchange.deliver(engine)
     exchange.receive(bucket)  # in each receiver's task
 
 Answers go back by a second exchange, with the sides swapped.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import count, pairwise
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from equipoise.core.compiled import Array, kernel, string_buffers
+from equipoise.core.compiled import Array, kernel, offsets_of, string_buffers
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import remote, sections, storage
 from equipoise.core.output.stage import Stage
@@ -28,6 +29,8 @@ from equipoise.core.output.stage import Stage
 _FAN = 32
 # Relays copy every row a few times, which a few reads a task are not worth.
 _DIRECT_READS_PER_TASK = 8
+# Nor are reads that each bring this much.
+_DIRECT_READ_BYTES = 128 << 10
 _TO = "exchange:to"
 
 
@@ -44,13 +47,14 @@ class Exchange:
 
     @classmethod
     def between(
-        cls, stage: Stage, name: str, *, senders: Array | int, receivers: Array | int
+        cls, stage: Stage, name: str, *, senders: Array | int, receivers: Array | int, size: int = 0
     ) -> "Exchange":
-        """A side is a number of like tasks, or each task's rough share of the rows."""
+        """A side is a number of like tasks, or each task's rough share of the rows. `size` is the
+        bytes of all rows, where they are many."""
         sides = [np.ones(side) if isinstance(side, int) else side for side in (senders, receivers)]
         few, many = sorted(map(len, sides))
         fan, rounds = 1, 0
-        if few * many > _DIRECT_READS_PER_TASK * (few + many):
+        if few * many > max(_DIRECT_READS_PER_TASK * (few + many), size // _DIRECT_READ_BYTES):
             rounds = next(each for each in count(1) if _FAN**each >= few)
             fan = next(each for each in count(2) if each**rounds >= few)
         entries, exits = (_runs_of_like_weight(side, fan**rounds) for side in sides)
@@ -74,6 +78,26 @@ class Exchange:
             sections.write_sections(self.outbox(sender), 1, [sections.table_section(table)])
         else:
             _write_split(self.outbox(sender), table, to, len(self.exits))
+
+    def fill(
+        self,
+        engine: Engine,
+        label: str,
+        task: Callable[..., Any],
+        *shared: Any,
+        also: Callable[[int], str] | None = None,
+    ) -> list[Any]:
+        """Commits a task for each sender, which sends and may `also` write a file, and delivers."""
+        results = self.stage.commit_each(
+            engine,
+            label,
+            task,
+            range(len(self.entries)),
+            *shared,
+            writes=lambda at: [self.outbox(at), *([also(at)] if also else [])],
+        )
+        self.deliver(engine)
+        return results
 
     def deliver(self, engine: Engine) -> None:
         if not self.rounds:
@@ -102,7 +126,7 @@ class Exchange:
         return _read_merged([self._relayed(self.rounds, relay)], section)
 
     def remove(self) -> None:
-        storage.remove_tree(self.stage.folder)
+        self.stage.remove()
 
     @property
     def _relays(self) -> range:
@@ -141,9 +165,10 @@ def _run_of(relays: Array, relay: int) -> range:
 
 
 def _write_split(url: str, table: pa.Table, section_of: Array, count: int) -> None:
-    order = np.argsort(section_of, kind="stable")
-    bounds = np.searchsorted(section_of[order], np.arange(count + 1))
-    tables = (table.take(order[start:end]) for start, end in pairwise(bounds))
+    # Narrow numbers are sorted by radix.
+    order = np.argsort(section_of.astype(np.min_scalar_type(count)), kind="stable")
+    bounds = pairwise(offsets_of(np.bincount(section_of, minlength=count)))
+    tables = (table.take(order[a:b]) if b > a else table.slice(0, 0) for a, b in bounds)
     sections.write_sections(url, count, map(sections.table_section, tables))
 
 

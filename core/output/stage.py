@@ -41,6 +41,9 @@ class Stage:
         """A folder of its own, for work that is removed before the rest."""
         return Stage(self.out, f"{self.name}/{name}")
 
+    def remove(self) -> None:
+        storage.remove_tree(self.folder)
+
     def commit(self, label: str, work: Callable[[], Any], writes: Sequence[str]) -> Any:
         """`work()`, in this process, on the terms of `commit_each`. Once it is committed, what it
         wrote only on the way to `writes` may be removed."""

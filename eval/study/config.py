@@ -19,7 +19,8 @@ BUILT = "built"
 MAX_RUNS = 10_000
 _SETTINGS_OF_AN_ARM = (
     *("method", "threshold", "tail_share", "target", "rounds", "max_repeats", "sampler"),
-    *("keywords", "language", "match", "ignore_case", "where", "dedup", "exclude"),
+    *("keywords", "language", "match", "ignore_case", "where", "check_images"),
+    *("dedup", "exclude", "exclude_near"),
     *("scores", "join", "weight", "balance_on"),
 )
 

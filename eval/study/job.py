@@ -84,7 +84,7 @@ def _inputs(study: Study, out: str) -> str:
         if not (found := [file] if file else storage.walk(storage.absolute(name))):
             raise InputError(f"{name}: no such file.")
         files += found
-    for excluded in filter(None, (arm.exclude for arm in arms)):
+    for excluded in filter(None, (arm.exclude + arm.exclude_near for arm in arms)):
         files += discover(excluded, Notes(), needs_captions=False).sources
     for table in dict.fromkeys(table for own in uses for table in own.tables):
         files += find_side_table(table, out, Notes()).sources

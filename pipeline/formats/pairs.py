@@ -1,5 +1,7 @@
 """From a piece's samples to its pairs: one row per caption, with the reason to drop it, if any."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 import polars as pl
 import pyarrow as pa
@@ -8,9 +10,20 @@ import pyarrow.compute as pc
 from equipoise.core.compiled import Array, one_array, string_buffers
 from equipoise.core.errors import InputError, quote
 from equipoise.pipeline import limits
-from equipoise.pipeline.formats.fields import cleaning, kept, where
-from equipoise.pipeline.formats.piece import Notes, Piece, ReadOptions, Samples
+from equipoise.pipeline.formats.fields import cleaning, kept, looks, where
+from equipoise.pipeline.formats.piece import Column, Metadata, Notes, Piece, ReadOptions, Samples
 from equipoise.pipeline.reasons import Reason
+
+
+@dataclass
+class _Measured:
+    """An image's own `width` and `height` take the place of any in its metadata."""
+
+    sizes: dict[str, pa.Array]
+    metadata: Metadata
+
+    def find(self, name: str) -> Column | None:
+        return self.sizes[name.lower()] if name.lower() in self.sizes else self.metadata.find(name)
 
 
 def read_pairs(piece: Piece, options: ReadOptions, notes: Notes, *, lacks_images: bool) -> pa.Table:
@@ -37,6 +50,11 @@ def read_pairs(piece: Piece, options: ReadOptions, notes: Notes, *, lacks_images
         captions = cleaning.clean_all(captions)
         pairs = pairs.drop_columns("caption").append_column("caption", captions)
     drop(np.array(lacks_images), Reason.NO_IMAGE)
+    if options.check_images and looks.PROBLEM in pairs.column_names:
+        for reason in (Reason.BAD_IMAGE, Reason.HUGE_IMAGE):
+            drop(pairs[looks.PROBLEM].to_numpy() == reason, reason)
+        sizes = {name: one_array(samples.table[own]) for name, own in looks.SIZE.items()}
+        samples = replace(samples, metadata=_Measured(sizes, samples.metadata))
     is_blank = pc.or_(pc.equal(captions, ""), pc.utf8_is_space(captions)).fill_null(True)
     drop(is_blank.to_numpy(zero_copy_only=False), Reason.EMPTY_CAPTION)
     if options.where and len(pairs):

@@ -48,6 +48,9 @@ class ReadOptions:
     clean: bool = False
     skip_bad: bool = False
     hash_images: bool = False
+    # Each of these decodes the images that are hashed.
+    check_images: bool = False
+    sketch_images: bool = False
     needs_captions: bool = True
     needs_images: bool = True
     # Fields to store for later stages, and those of them that may have only so many values.
@@ -124,7 +127,7 @@ class Metadata(Protocol):
 @dataclass
 class Samples:
     """A piece, read. `table` has `key`, `caption` (text or a list of it) and `reason`, and may
-    have `uid`, `image_hash`, and whatever the piece's own `unpack` needs."""
+    have `uid`, the columns of `looks`, and whatever the piece's own `unpack` needs."""
 
     table: pa.Table
     metadata: Metadata
@@ -139,7 +142,7 @@ class Piece(ABC):
 
     @abstractmethod
     def read(self, options: ReadOptions, notes: Notes) -> Samples:
-        """Captions and metadata. Image bytes are read only to hash them."""
+        """Captions and metadata. Image bytes are read only to hash and decode them."""
 
     @abstractmethod
     def unpack(self, samples: pa.Table, options: ReadOptions, scratch: IO[bytes]) -> pa.Array:

@@ -1,10 +1,6 @@
 """A few real captions and pictures, to set beside the report's numbers."""
 
-import base64
-import io
-import os
-import warnings
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import zip_longest
 from typing import Any
 
@@ -13,36 +9,22 @@ import polars as pl
 
 from equipoise.core.compiled import Array
 from equipoise.core.execution.engine import Engine
-from equipoise.core.files import storage
 from equipoise.core.output.stage import Stage, random_stream
-from equipoise.pipeline.formats.fields import images
 from equipoise.pipeline.formats.piece import ReadOptions
 from equipoise.pipeline.reasons import Reason
+from equipoise.pipeline.report.pictures import Picture, pictures_of, shortened
 from equipoise.pipeline.stages.columns import Columns
 from equipoise.pipeline.stages.joint import Blocks
 from equipoise.pipeline.stages.outcome import Outcome
 from equipoise.pipeline.stages.plan import Partition
 from equipoise.pipeline.stages.sample import read_draw
 from equipoise.pipeline.stages.scan import Scan
-from equipoise.pipeline.stages.shuffle import locate_members
 
 _KEYWORDS_SHOWN = 12
 # Added to both sides of a ratio, so that a rare keyword's luck in the draw does not top the list.
 _PRIOR_COUNT = 10
 _CAPTIONS_PER_KEYWORD = 2
-_CAPTION_CHARACTERS = 200
 _PICTURES = 12
-_THUMBNAIL_PIXELS = (160, 160)
-_LARGEST_DECODED_PIXELS = 50_000_000
-
-
-@dataclass(frozen=True)
-class Picture:
-    key: str
-    caption: str
-    copies: int
-    dropped: str | None
-    jpeg_base64: str
 
 
 def most_changed(
@@ -92,11 +74,6 @@ def _spread(items: Array, count: int) -> Array:
     return items[len(items) // (2 * count) :: max(1, len(items) // count)][:count]
 
 
-def shortened(caption: str | None) -> str:
-    caption = caption or ""
-    return caption[:_CAPTION_CHARACTERS] + "…" * (len(caption) > _CAPTION_CHARACTERS)
-
-
 def pictures(engine: Engine, outcome: Outcome, seed: int) -> dict[str, list[Picture]]:
     """From one piece of the pool only, since a remote one must be fetched whole."""
     plan, found = outcome.plan, []
@@ -127,35 +104,13 @@ def _pictures(
         count = min(_PICTURES, len(rows)) // 2
         groups += [rows[::-1][:count], rows[:count]]
     rows = np.unique(np.concatenate(groups))
-    chosen, found = pairs.take(rows), {}
-    with storage.scratch_file() as scratch:
-        located = locate_members(pieces, chosen, options, scratch).to_pylist()
-        for row, pair, sample in zip(rows, chosen.to_pylist(), located, strict=True):
-            image = next(
-                each for each in sample["members"] if each["extension"] in images.EXTENSIONS
-            )
-            start, size = image["offset"], image["size"]
-            if sample["url"]:
-                content = storage.read_bytes(os.fsdecode(sample["url"]), start, start + size)
-            else:
-                content = os.pread(scratch.fileno(), size, start)
-            if thumbnail := _thumbnail(content):
-                dropped = Reason(reasons[row]).label if reasons[row] else None
-                texts = shortened(pair["key"]), shortened(pair["caption"])
-                found[row] = Picture(*texts, int(copies[row]), dropped, thumbnail)
+    found = {
+        row: replace(
+            each,
+            copies=int(copies[row]),
+            dropped=Reason(reasons[row]).label if reasons[row] else None,
+        )
+        for row, each in zip(rows, pictures_of(pieces, pairs.take(rows), options), strict=True)
+        if each.jpeg_base64
+    }
     return [[found[row] for row in group if row in found] for group in groups]
-
-
-def _thumbnail(content: bytes) -> str | None:
-    from PIL import Image
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            image = Image.open(io.BytesIO(content), formats=["JPEG", "PNG", "WEBP", "GIF", "BMP"])
-            if image.width * image.height > _LARGEST_DECODED_PIXELS:
-                return None
-            image.thumbnail(_THUMBNAIL_PIXELS)
-            image.convert("RGB").save(encoded := io.BytesIO(), "JPEG", quality=70)
-    except Exception:  # Decoders raise all kinds, and a picture that will not show is no failure.
-        return None
-    return base64.b64encode(encoded.getvalue()).decode()

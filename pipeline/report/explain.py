@@ -144,7 +144,9 @@ def _factors(run: Run, pair: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _pair_story(run: Run, pair: dict[str, Any]) -> str:
     if not pair["weight"]:
-        return f"Dropped as {pair['dropped']}: {MEANINGS[pair['dropped']]}."
+        original = pair.get("duplicate_of") or pair.get("excluded_by")
+        which = f" That is {quote(original)}." if original else ""
+        return f"Dropped as {pair['dropped']}: {MEANINGS[pair['dropped']]}.{which}"
     relative = pair["weight"] * run.counts["matched"]
     cause = "its keywords give it" if "keyword_weight" not in pair else "it has"
     drew = {0: "Dropped as not_sampled", 1: "Kept once"}.get(

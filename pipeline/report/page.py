@@ -14,7 +14,8 @@ import polars as pl
 from equipoise.core.options import declarations
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.reasons import MEANINGS
-from equipoise.pipeline.report.examples import Picture
+from equipoise.pipeline.report.copies import Group
+from equipoise.pipeline.report.pictures import Picture
 from equipoise.pipeline.report.scores import Distribution
 
 _FOLDER = Path(__file__).parent
@@ -42,6 +43,7 @@ class Contents:
     losses: pl.DataFrame
     changed: dict[str, list[dict[str, Any]]]
     pictures: dict[str, list[Picture]]
+    copies: dict[str, list[Group]]
     scores: list[Distribution]
     extremes: dict[str, list[dict[str, Any]]]
 
@@ -60,6 +62,7 @@ def render_page(config: CurateConfig, summary: dict[str, Any], contents: Content
         charts=report_charts(summary, contents.keywords, contents.rounds, contents.scores),
         changed=contents.changed,
         pictures=contents.pictures,
+        copies=contents.copies,
         scores=contents.scores,
         extremes=contents.extremes,
         marginals=[_largest_values(each) for each in contents.marginals.partition_by("column")],

@@ -13,6 +13,7 @@ from equipoise.pipeline.balancing.methods import Solution, Step
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.report import examples
+from equipoise.pipeline.report.copies import groups_of_copies
 from equipoise.pipeline.report.languages import language_rows, language_warnings
 from equipoise.pipeline.report.marginals import marginals_table, shortfall_warnings
 from equipoise.pipeline.report.page import Contents, render_page
@@ -56,6 +57,7 @@ def publish_report(
         losses=losses,
         changed=examples.most_changed(engine, keywords, outcome.columns.scan, outcome.blocks),
         pictures=examples.pictures(engine, outcome, config.seed),
+        copies=groups_of_copies(engine, outcome),
         scores=score_distributions(engine, outcome),
         extremes=extreme_pairs(engine, outcome) if inputs.uses.weight else {},
     )

@@ -9,7 +9,7 @@ import polars as pl
 from equipoise.core.compiled import Array
 from equipoise.core.execution.engine import Engine
 from equipoise.core.output.stage import Stage
-from equipoise.pipeline.report.examples import shortened
+from equipoise.pipeline.report.pictures import shortened
 from equipoise.pipeline.stages.columns import Columns
 from equipoise.pipeline.stages.outcome import Outcome
 from equipoise.pipeline.stages.sample import read_draw

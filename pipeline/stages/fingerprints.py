@@ -9,11 +9,11 @@ from equipoise.core.output.stage import Stage
 from equipoise.pipeline.config import DETECT, SCORE_COLUMNS, CurateConfig, PoolOptions
 from equipoise.pipeline.formats.piece import ReadOptions
 from equipoise.pipeline.stages.balance import size_sets_threshold
-from equipoise.pipeline.stages.inputs import Inputs
+from equipoise.pipeline.stages.inputs import EXCLUDING, Inputs
 from equipoise.pipeline.stages.uses import Uses, follows_recipe
 
 # Raise this when stored work changes its layout or meaning, so that no job resumes from older work.
-_WORK_VERSION = 3
+_WORK_VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,8 @@ def name_stages(config: CurateConfig, inputs: Inputs, out: str) -> Stages:
     reading = read_options(config, root)
     shape = given("caption", "image", "encoding", "separator", "quotes", "header", "skip_bad")
     plan = root.then("plan", files["pool"], shape, reading.image_root)
-    scan = plan.then("scan", reading.where, config.clean, reading.hash_images, reading.kept)
+    looking = reading.hash_images, reading.check_images, reading.sketch_images
+    scan = plan.then("scan", reading.where, config.clean, looking, reading.kept)
     uses, matching = inputs.uses, [files["keywords"], *given("match", "ignore_case")]
     join = scan.then("join", files["join"], uses.tables, list(uses.fields))
     guess = scan.then("guess")
@@ -58,7 +59,9 @@ def name_stages(config: CurateConfig, inputs: Inputs, out: str) -> Stages:
         "language", config.language, config.language == DETECT and inputs.own_lists and matching
     )
     columns = language.then("columns", uses.where, uses.weight, list(uses.balanced), uses.scores)
-    exclude = root.then("exclude", files["exclude"], given("encoding", "skip_bad"))
+    exclude = root.then(
+        "exclude", [files[name] for name in EXCLUDING], given("encoding", "skip_bad")
+    )
     filter = columns.then("filter", config.dedup, exclude.name)
     vocabulary = filter.then("vocabulary", config.builds_keywords)
     match = vocabulary.then("match", matching, config.method == "none")
@@ -85,22 +88,27 @@ def pool_options(options: PoolOptions, plan: Stage) -> ReadOptions:
 
 def read_options(config: CurateConfig, plan: Stage) -> ReadOptions:
     uses, scores = Uses.of(config), SCORE_COLUMNS if config.scores else ()
+    sketches = config.dedup == "near" or bool(config.exclude_near)
+    hashes = config.dedup in ("image", "pair") or bool(config.exclude)
     return replace(
         pool_options(config, plan),
         where=None if uses.where else config.where,
         kept=tuple(name for name in uses.fields if name not in scores),
         # A condition that is applied later may leave fewer values.
         categories=() if uses.where else tuple(uses.balanced),
-        hash_images=config.dedup in ("image", "pair") or bool(config.exclude),
+        hash_images=hashes or sketches or config.check_images,
+        check_images=config.check_images,
+        sketch_images=sketches,
     )
 
 
-def exclusion_options(config: CurateConfig, stage: Stage) -> ReadOptions:
+def exclusion_options(config: CurateConfig, stage: Stage, option: str) -> ReadOptions:
     """An evaluation set has its own layout, and only its images matter."""
     return ReadOptions(
         encoding=config.encoding,
         skip_bad=config.skip_bad,
         hash_images=True,
+        sketch_images=option == "exclude_near",
         needs_captions=False,
         copies=stage.folder,
         working_folder=os.getcwd(),

@@ -25,13 +25,17 @@ from equipoise.pipeline.formats.sources.discovery import Pool, discover
 from equipoise.pipeline.languages.codes import ANY_LANGUAGE
 from equipoise.pipeline.stages.uses import Uses
 
+# In the order in which their sets' rows are numbered.
+EXCLUDING = ("exclude_near", "exclude")
+
 _URLS_CHECKED_PER_NODE = 16
 
 
 @dataclass(frozen=True)
 class Inputs:
     pool: Pool
-    excluded: Pool | None
+    # By option.
+    excluded: dict[str, Pool]
     # The user's keywords by language; a single file is the list of `ANY_LANGUAGE`.
     lists: dict[str, pl.Series]
     # The user's weight for each keyword.
@@ -53,7 +57,7 @@ class Inputs:
 
     def some_urls(self) -> list[str]:
         """A spread of the files that tasks will open."""
-        pools = filter(None, (self.pool, self.excluded, *self.tables))
+        pools = (self.pool, *self.excluded.values(), *self.tables)
         urls = [
             zips.outermost(file)
             for pool in pools
@@ -80,14 +84,14 @@ def gather_inputs(
         ignored=[out, *lists, *map(storage.absolute, (*uses.tables, *ignored))],
         caption=config.caption,
     )
-    excluded = (
-        discover(config.exclude, notes, ignored=[out], needs_captions=False)
-        if config.exclude
-        else None
-    )
+    excluded = {
+        name: discover(getattr(config, name), notes, ignored=[out], needs_captions=False)
+        for name in EXCLUDING
+        if getattr(config, name)
+    }
     sources = {
         "pool": pool.sources,
-        "exclude": excluded.sources if excluded else [],
+        **{name: excluded[name].sources if name in excluded else [] for name in EXCLUDING},
         "join": joined,
     }
     _refuse_overlap(

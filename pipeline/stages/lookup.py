@@ -5,7 +5,7 @@ pairs, as the scores of a sample's captions do; otherwise the first row serves.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -70,17 +70,10 @@ def look_up(engine: Engine, stage: Stage, sides: Sides) -> Tally:
     rows = Exchange.between(stage, "rows", senders=np.diff(table.bounds), receivers=buckets)
     found = Exchange.between(stage, "found", senders=buckets, receivers=sizes)
 
-    def send(label: str, task: Any, count: int, to: Exchange, *shared: Any) -> list[Any]:
-        results = stage.commit_each(
-            engine, label, task, range(count), to, *shared, writes=lambda at: [to.outbox(at)]
-        )
-        to.deliver(engine)
-        return results
-
-    send("pairs", _send_pairs, len(sizes), pairs, sides, buckets)
-    send("rows", _send_rows, len(table.partitions), rows, sides, buckets)
+    pairs.fill(engine, "pairs", _send_pairs, pairs, sides, buckets)
+    rows.fill(engine, "rows", _send_rows, rows, sides, buckets)
     repeated, used, *shared = (
-        np.array(send("pair", _pair_up, buckets, found, pairs, rows)).sum(0).tolist()
+        np.array(found.fill(engine, "pair", _pair_up, found, pairs, rows)).sum(0).tolist()
     )
     missing = engine.map("join", _collect, pool.partitions, stage, sides, found)
     for exchange in (pairs, rows, found):

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from equipoise.pipeline.stages.balance import Balanced
 from equipoise.pipeline.stages.columns import Columns
+from equipoise.pipeline.stages.exclusion import ExcludedSet
+from equipoise.pipeline.stages.filters import Filters
 from equipoise.pipeline.stages.join import Join
 from equipoise.pipeline.stages.joint import Blocks
 from equipoise.pipeline.stages.languages import Languages
@@ -19,6 +21,8 @@ class Outcome:
     joins: list[Join]
     columns: Columns
     languages: Languages | None
+    excluded: list[ExcludedSet]
+    filters: Filters
     matches: Matches
     balanced: Balanced
     weighted: Weighted

@@ -13,7 +13,7 @@ from equipoise.core.output.stage import WORK, Stage
 from equipoise.pipeline import layout
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.stages.fingerprints import Stages
-from equipoise.pipeline.stages.inputs import Inputs
+from equipoise.pipeline.stages.inputs import EXCLUDING, Inputs
 
 _NO_OUTPUTS = {"samples": 0, "shards": 0, "sample": None, "write": None}
 
@@ -110,7 +110,7 @@ class RunFolder(OutputFolder):
 
     def _changes(self, earlier: Record) -> str:
         inputs, options = self.job["inputs"], self.job["options"]
-        for name in ("pool", "exclude", "join"):
+        for name in ("pool", *EXCLUDING, "join"):
             before, now = (
                 {tuple(file.values()) for file in each.get(name, [])}
                 for each in (earlier["inputs"], inputs)

@@ -1,8 +1,10 @@
 """Writes `report/samples`: one row for every pair that was read, with what became of it."""
 
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
+import polars as pl
 import pyarrow as pa
 
 from equipoise.core.execution.engine import Engine
@@ -14,25 +16,32 @@ from equipoise.pipeline.layout import samples_file
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.balance import read_weights
 from equipoise.pipeline.stages.columns import Columns
+from equipoise.pipeline.stages.filters import Filters
 from equipoise.pipeline.stages.joint import Blocks
 from equipoise.pipeline.stages.languages import Languages
 from equipoise.pipeline.stages.outcome import Outcome
 from equipoise.pipeline.stages.sample import read_draw
 
 _DICTIONARY_ENCODED = ("source", "keywords.list.element", "copies", "dropped", "language")
+_ORIGINALS = {
+    Reason.DUPLICATE: {"duplicate_of": "original_key", "duplicate_of_row": "original"},
+    Reason.EXCLUDED: {"excluded_by": "original_key"},
+}
 
 
-def write_samples_table(engine: Engine, outcome: Outcome) -> Counter[str]:
+def write_samples_table(engine: Engine, outcome: Outcome, dedup: str) -> Counter[str]:
     """Returns the copies of each language, if there are languages."""
     keywords = outcome.matches.lists.keywords.to_arrow()
     sources = [[piece.file.url for piece in partition] for partition in outcome.plan.partitions]
     drawn, weights = outcome.drawn.stage, (outcome.balanced.stage, outcome.weighted.stage)
+    causes = [Reason.DUPLICATE] * (dedup != "none") + [Reason.EXCLUDED] * bool(outcome.excluded)
     results = drawn.commit_each(
         engine,
         "report",
         _write,
         sources,
         *(outcome.columns, outcome.languages, outcome.blocks, weights, drawn, keywords),
+        *(outcome.filters, causes),
         writes=lambda number: [f"{drawn.out}/{samples_file(number)}"],
     )
     return sum(map(Counter, results), Counter())
@@ -47,6 +56,8 @@ def _write(
     weights: tuple[Stage, Stage],
     drawn: Stage,
     keywords: pa.Array,
+    filters: Filters,
+    causes: list[Reason],
 ) -> dict[str, int]:
     by_keywords, final = weights
     pairs = columns.scan.read(number, ["piece", "key", "caption"])
@@ -68,6 +79,8 @@ def _write(
             "dropped": pa.DictionaryArray.from_arrays(dropped, labels),
         }
     )
+    for name, column in _originals(filters.dropped(number), causes, len(table)):
+        table = table.append_column(name, column)
     written = {}
     if languages:
         table = table.append_column("language", languages.read(number))
@@ -83,6 +96,16 @@ def _write(
             table = table.append_column(name, found.to_struct().to_arrow())
     arrow.write_parquet(f"{drawn.out}/{samples_file(number)}", table, _DICTIONARY_ENCODED)
     return written
+
+
+def _originals(
+    dropped: pl.DataFrame, causes: list[Reason], count: int
+) -> Iterator[tuple[str, pa.Array]]:
+    for cause in causes:
+        own, places = dropped.filter(reason=int(cause)), np.full(count, -1)
+        places[own["row"].to_numpy()] = np.arange(len(own))
+        for name, stored in _ORIGINALS[cause].items():
+            yield name, own[stored].to_arrow().take(pa.array(places, mask=places < 0))
 
 
 def _spelled_out(block: Block, keywords: pa.Array) -> pa.Array:

@@ -21,6 +21,7 @@ from equipoise.pipeline.formats.piece import Notes, ReadOptions
 from equipoise.pipeline.formats.tables.rows import list_names
 from equipoise.pipeline.reasons import Reason, count_reasons, describe_counts
 from equipoise.pipeline.stages.plan import Partition, Plan
+from equipoise.pipeline.stages.sketches import Sketches
 
 _PACKED_FOLDER = " Unpack a tar whose captions lie in a table or in a folder of their own."
 # Every partition has these columns; formats add their own.
@@ -48,6 +49,9 @@ class Scan:
     def partitions(self) -> range:
         return range(len(self.bounds) - 1)
 
+    def partition_of(self, rows: Array) -> Array:
+        return np.searchsorted(self.bounds, rows, "right") - 1
+
     def read(self, partition: int, columns: Sequence[str] | None = None) -> pa.Table:
         pairs = arrow.read_table(self.stage.part(partition, "arrow"), columns)
         if self.revised and "reason" in pairs.column_names:
@@ -57,6 +61,7 @@ class Scan:
 
 
 def scan_pool(engine: Engine, stage: Stage, plan: Plan, notes: Notes) -> Scan:
+    sketches = plan.options.sketch_images
     results = stage.commit_each(
         engine,
         "scan",
@@ -65,7 +70,7 @@ def scan_pool(engine: Engine, stage: Stage, plan: Plan, notes: Notes) -> Scan:
         stage,
         plan.options,
         plan.has_images,
-        writes=lambda number: [stage.part(number, "arrow")],
+        writes=lambda at: [stage.part(at, "arrow"), *(Sketches(stage).files(at) * sketches)],
     )
     counts = np.zeros((len(results), len(Reason)), np.int64)
     for partition, result in enumerate(results):
@@ -110,6 +115,7 @@ def _scan(
 ) -> dict[str, Any]:
     notes = Notes(options.skip_bad)
     pairs = read_partition(pieces, options, notes, needs_images)
+    pairs = Sketches(stage).write(number, pairs) if options.sketch_images else pairs
     url = stage.part(number, "arrow")
     # A local file is mapped, not read, by the later stages; there compression only costs time.
     arrow.write_table(url, pairs, compress=storage.is_remote(url))

@@ -77,7 +77,8 @@ def _warning_of_suspects(found: list[Any]) -> list[str]:
     row, _, key = name.rpartition(".")[0].split("_", 2)
     return [
         f"{sum(each['count'] for each in found):,} of the written images are not whole images. "
-        f"That of sample {quote(key)} (row {int(row):,} of report/samples) is {problem}."
+        f"That of sample {quote(key)} (row {int(row):,} of report/samples) is {problem}. "
+        "--check-images drops them."
     ]
 
 

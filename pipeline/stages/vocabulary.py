@@ -76,21 +76,12 @@ def _shuffle(
     shared: Any,
 ) -> tuple[list[Any], list[str]]:
     """Each reducer's result, and the table that it wrote."""
-    partitions = captions.scan.partitions
-    count = -(-len(partitions) // _PARTITIONS_PER_BUCKET)
+    count = -(-len(captions.scan.partitions) // _PARTITIONS_PER_BUCKET)
     exchange = Exchange.between(stage, name, senders=np.diff(captions.scan.bounds), receivers=count)
     urls = [stage.part(bucket, f"{name}.arrow") for bucket in range(count)]
 
     def run() -> list[Any]:
-        stage.commit_each(
-            engine,
-            name,
-            send,
-            partitions,
-            *(captions, exchange, shared),
-            writes=lambda number: [exchange.outbox(number)],
-        )
-        exchange.deliver(engine)
+        exchange.fill(engine, name, send, captions, exchange, shared)
         return stage.commit_each(
             engine, f"sum-{name}", reduce, urls, exchange, shared, writes=lambda at: [urls[at]]
         )

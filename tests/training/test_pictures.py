@@ -9,10 +9,10 @@ import pytest
 import torch
 from PIL import Image, ImageOps
 
+from equipoise.core.pictures import as_seen
 from equipoise.training import load_model, open_features
 from equipoise.training.embedding.encoding import encode_images
 from equipoise.training.encoders.loading import load_encoder, reload_encoder
-from equipoise.core.pictures import as_seen
 from support.pairs import picture, saved
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"

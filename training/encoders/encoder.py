@@ -12,8 +12,8 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from equipoise.core.errors import InputError
 from equipoise.core import pictures
+from equipoise.core.errors import InputError
 
 Tower = Literal["image", "text"]
 TOWERS: tuple[Tower, ...] = ("image", "text")

@@ -22,7 +22,10 @@ class Head:
     matrix: Vectors
 
     def __call__(self, vectors: Vectors) -> Vectors:
-        return unit(vectors @ self.matrix - self.centre @ self.matrix)
+        return unit(self.project(vectors))
+
+    def project(self, vectors: Vectors) -> Vectors:
+        return np.asarray(vectors @ self.matrix - self.centre @ self.matrix)
 
 
 def unit(vectors: Vectors) -> Vectors:

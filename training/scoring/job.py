@@ -19,6 +19,7 @@ from equipoise.pipeline import layout
 from equipoise.pipeline.pools.opening import OpenPool, changed_image, is_sighting
 from equipoise.training.config import ScoreConfig
 from equipoise.training.scoring import tasks
+from equipoise.training.scoring.nearest import Search
 from equipoise.training.scoring.scorer import Scorer
 
 # Heads need a larger sample than banks do. It comes from a bounded number of parts.
@@ -38,7 +39,7 @@ class Scores:
 
 
 def score(config: ScoreConfig) -> Scores:
-    """Give each pair of a pool its `cosine`, `alignment` and `density`. Run again, it resumes."""
+    """Give each pair its `cosine`, `alignment`, `density` and `nearest`. It resumes."""
     out = storage.absolute(config.out)
     pool, encoders = OpenPool(config.pool, config, out), _identities(config)
     if pool.run:
@@ -91,16 +92,29 @@ def _score(
             config.seed,
             writes=lambda at: [urls[at]],
         )
-        (scorer,) = engine.map("fit", tasks.fit_scorer, [urls], config)
+        ((scorer, cells),) = engine.map("fit", tasks.fit_scorer, [urls], config, int(usable.sum()))
+        search = Search.plan(stage, cells, sizes) if cells else None
     with clock.timing("score"):
         results = stage.commit_each(
             engine,
             "score",
             tasks.score_block,
             zip(sources(), first_rows, strict=True),
-            *(root.out, scorer, bool(with_uids.any())),
-            writes=lambda number: [f"{root.out}/{layout.scores_file(number)}"],
+            *(stage, scorer, search),
+            writes=lambda at: [stage.part(at, "arrow"), *(search.outboxes(at) if search else ())],
             total=len(parts),
+        )
+    with clock.timing("nearest"):
+        if search:
+            search.run(engine)
+    with clock.timing("write"):
+        stage.commit_each(
+            engine,
+            "write",
+            tasks.write_scores,
+            range(len(parts)),
+            *(stage, search, bool(with_uids.any())),
+            writes=lambda number: [f"{root.out}/{layout.scores_file(number)}"],
         )
     read, dropped = int(sizes.sum()), sum(map(Counter, results), Counter[str]())
     if dropped.total() > config.max_skipped * read:

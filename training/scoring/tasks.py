@@ -17,6 +17,8 @@ from equipoise.pipeline.pools.part import Part
 from equipoise.training.config import ScoreConfig
 from equipoise.training.embedding.located import Located
 from equipoise.training.scoring.blocks import Batch, Block
+from equipoise.training.scoring.nearest import Search
+from equipoise.training.scoring.neighbours import Cells
 from equipoise.training.scoring.scorer import Scorer
 
 Source = Part | Located
@@ -39,14 +41,16 @@ def draw_sample(number: int, job: tuple[Source, int, int], stage: Stage, seed: i
                 np.save(file, array)
 
 
-def fit_scorer(urls: list[str], config: ScoreConfig) -> Scorer:
+def fit_scorer(urls: list[str], config: ScoreConfig, pairs: int) -> tuple[Scorer, Cells | None]:
     empty = np.zeros(0, np.int64)
     batches = [batch for url in urls for batch in _stored_batches(url)]
     sample = Batch.joined(batches) if batches else Batch(empty, empty, *np.zeros((2, 0, 1), "f"))
     del batches
     sample = sample[random_stream(config.seed, "order").permutation(len(sample))]
     with threadpool_limits(1):
-        return Scorer.fit(sample, config)
+        scorer = Scorer.fit(sample, config)
+        head = scorer.density.heads[0]
+        return scorer, Cells.fit(sample.images, head, pairs) if config.nearest else None
 
 
 def _stored_batches(url: str) -> list[Batch]:
@@ -58,16 +62,19 @@ def _stored_batches(url: str) -> list[Batch]:
 
 
 def score_block(
-    number: int, job: tuple[Source, int], out: str, scorer: Scorer, has_uids: bool
+    number: int, job: tuple[Source, int], stage: Stage, scorer: Scorer, search: Search | None
 ) -> dict[str, Any]:
-    """Writes a row for every pair, and returns how many have no scores, by reason."""
+    """Stores a row for every pair, and returns how many have no scores, by reason."""
     source, first_row = job
     reuse_freed_memory()
     pairs = (block := Block(source)).pairs()
     scores = np.full((len(SCORE_COLUMNS), len(pairs)), np.nan, np.float32)
+    batches = block.batches(first_row)
     with threadpool_limits(1):
-        for batch in block.batches(first_row):
-            scores[:, batch.rows - first_row] = scorer.score(batch)
+        for batch in (
+            search.sending(number, pairs["key"], batches, scores[-1]) if search else batches
+        ):
+            scores[:-1, batch.rows - first_row] = scorer.score(batch)
     columns = (
         pl.Series(*each, nan_to_null=True) for each in zip(SCORE_COLUMNS, scores, strict=True)
     )
@@ -75,10 +82,13 @@ def score_block(
     reason = pl.col("problem").fill_null(
         pl.when(pl.col("cosine").is_null()).then(pl.lit(unreadable))
     )
-    table = (
-        pairs.with_columns(columns)
-        .with_columns(dropped=reason)
-        .drop("problem", *["uid"] * (not has_uids))
-    )
-    arrow.write_parquet(f"{out}/{layout.scores_file(number)}", table)
+    table = pairs.with_columns(columns).with_columns(dropped=reason).drop("problem")
+    arrow.write_table(stage.part(number, "arrow"), table.to_arrow())
     return dict(Counter(table["dropped"].drop_nulls()))
+
+
+def write_scores(number: int, _: int, stage: Stage, search: Search | None, has_uids: bool) -> None:
+    table = pl.DataFrame(arrow.read_table(stage.part(number, "arrow")))
+    table = table.with_columns(search.completed(number, table)) if search else table.drop("nearest")
+    url = f"{stage.out}/{layout.scores_file(number)}"
+    arrow.write_parquet(url, table if has_uids else table.drop("uid"))

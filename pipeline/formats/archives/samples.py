@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from equipoise.pipeline import limits
 from equipoise.pipeline.formats.archives.grouping import Sample
 from equipoise.pipeline.formats.archives.roles import Roles, roles_of
 from equipoise.pipeline.formats.fields import documents, images
+from equipoise.pipeline.formats.fields.looks import HASH, Looks
 from equipoise.pipeline.formats.piece import MEMBERS, Notes, ReadOptions, Samples
 from equipoise.pipeline.formats.sources import compression
 from equipoise.pipeline.formats.sources.partitions import partition_values
@@ -103,20 +105,23 @@ def read_samples(
         "members": _members(archive, samples, roles),
     }
     if options.hash_images:
-        columns["image_hash"] = _hashes(archive, image_numbers)
+        columns |= _looks(archive, image_numbers, options)
         others = [[members[name] for name in role.other_images] for members, role in both]
         if any(others):
             columns["other_image_hashes"] = pa.LargeListArray.from_arrays(
                 offsets_of(np.array(list(map(len, others)))),
-                _hashes(archive, [number for numbers in others for number in numbers]),
+                _looks(archive, list(chain(*others)), ReadOptions())[HASH],
             )
     return Samples(pa.table(columns), _Documents(parsed, archive.url))
 
 
-def _hashes(archive: Archive, numbers: list[int] | Array) -> pa.Array:
-    contents = archive.contents(numbers, limits.MEMBER_BYTES)
-    hashes = [images.image_hash(images.inflated(each)) if each else None for each in contents]
-    return pa.array(hashes, pa.large_binary())
+def _looks(
+    archive: Archive, numbers: list[int] | Array, options: ReadOptions
+) -> dict[str, pa.Array]:
+    looks = Looks(options)
+    for content in archive.contents(numbers, limits.MEMBER_BYTES):
+        looks.add(content and images.inflated(content))
+    return looks.columns()
 
 
 def _each_image(sample: Sample) -> list[Sample]:

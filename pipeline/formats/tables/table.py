@@ -17,6 +17,7 @@ from equipoise.core.files.storage import FileInfo
 from equipoise.core.files.text import storable
 from equipoise.pipeline import limits
 from equipoise.pipeline.formats.fields import cells, documents, images, values
+from equipoise.pipeline.formats.fields.looks import Looks
 from equipoise.pipeline.formats.piece import (
     TASK_LOOSE_FILES,
     TASK_ROWS,
@@ -120,7 +121,7 @@ class TablePiece(Piece):
         is_whole = name in rows.names and rows.holds_bytes(name) and rows.has_all_bytes(name)
         if is_whole and not options.hash_images:
             return {}
-        seen, hashes = Lookup({}, {}), []
+        seen, looks = Lookup({}, {}), Looks(options)
         files: list[FileInfo | None] = []
         for batch in self._images(rows, name, seen):
             usable = []
@@ -134,14 +135,14 @@ class TablePiece(Piece):
                 files.append(image if isinstance(image, FileInfo) else None)
                 usable.append(image if options.hash_images and size <= limits.MEMBER_BYTES else b"")
             read = read_files(each for each in usable if isinstance(each, FileInfo))
-            contents = (each if isinstance(each, bytes) else next(read) for each in usable)
-            hashes += [images.image_hash(each) if each else None for each in contents]
+            for each in usable:
+                looks.add(each if isinstance(each, bytes) else next(read))
         sightings.record_files(self.file.url, self.first_row, seen, options)
         urls = [file and os.fsencode(file.url) for file in files]
         return {
             "image_url": pa.array(urls, pa.large_binary()),
             "image_version": pa.array(map(sightings.version_of, files), pa.large_string()),
-            "image_hash": pa.array(hashes, pa.large_binary()),
+            **looks.columns(),
         }
 
     def _images(self, rows: Rows, name: str, seen: Lookup) -> Iterator[list[bytes | FileInfo]]:

@@ -1,7 +1,8 @@
 import pytest
 
 from equipoise.pipeline import InputError
-from equipoise.pipeline.stages import filters, subset
+from equipoise.pipeline.stages import dedup as dedup_stage
+from equipoise.pipeline.stages import subset
 from support import pools
 from support.pools import column, curate_in, jpeg, tar_bytes, write
 
@@ -32,7 +33,7 @@ def pool(tmp_path_factory):
 def test_dedup_keeps_the_first_that_passed_where(pool, tmp_path, monkeypatch, dedup, part, relayed):
     if relayed:
         monkeypatch.setattr("equipoise.core.output.exchange._DIRECT_READS_PER_TASK", 0)
-    monkeypatch.setattr(filters, "_PAIRS_PER_BUCKET", 50)
+    monkeypatch.setattr(dedup_stage, "_PAIRS_PER_BUCKET", 50)
     run = curate_in(tmp_path, pool, dedup=dedup, where="n >= 5", no_shards=True)
     identities = [pair[part] for pair in PAIRS[5:]]
     repeats = [
@@ -41,6 +42,11 @@ def test_dedup_keeps_the_first_that_passed_where(pool, tmp_path, monkeypatch, de
     assert run.manifest["outputs"]["samples"] > 3
     assert column(run, "dropped") == ["where"] * 5 + repeats
     assert run.keywords()["count"].sum() == repeats.count(None)
+    firsts = [
+        why and 5 + identities.index(each) for why, each in zip(repeats, identities, strict=True)
+    ]
+    assert column(run, "duplicate_of_row") == [None] * 5 + firsts
+    assert column(run, "duplicate_of") == [None] * 5 + [each and str(each) for each in firsts]
 
 
 def test_exclude_drops_exact_copies_of_images_in_any_evaluation_set(pool, tmp_path):
@@ -51,6 +57,7 @@ def test_exclude_drops_exact_copies_of_images_in_any_evaluation_set(pool, tmp_pa
     write(tmp_path / "folder/dogs/near.jpg", jpeg(5) + b"\0")
     run = curate_in(tmp_path, pool, exclude=[tmp_path / "wds", tmp_path / "folder"], no_shards=True)
     assert column(run, "dropped") == ["excluded" if image in (3, 4) else None for image, _ in PAIRS]
+    assert column(run, "excluded_by")[:6] == [None, None, None, "s0", "x", None]
     assert not any("not read" in warning for warning in run.manifest["warnings"])
 
 

@@ -1,0 +1,40 @@
+"""The columns that come from reading each sample's image."""
+
+import pyarrow as pa
+
+from equipoise.pipeline.formats.fields import images
+from equipoise.pipeline.formats.piece import ReadOptions
+from equipoise.pipeline.reasons import Reason
+
+HASH, PROBLEM, THUMBNAIL = "image_hash", "image_problem", "image_thumbnail"
+SIZE = {"width": "image_width", "height": "image_height"}
+
+_DECODED = {
+    PROBLEM: pa.uint8(),
+    **dict.fromkeys(SIZE.values(), pa.int32()),
+    THUMBNAIL: pa.large_binary(),
+}
+
+
+class Looks:
+    """Takes images one by one, so that few are in memory at a time."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self._options = options
+        self._hashes: list[bytes | None] = []
+        self._looks: list[tuple[object, ...]] = []
+
+    def add(self, content: bytes | None) -> None:
+        self._hashes.append(images.image_hash(content) if content else None)
+        if self._options.check_images or self._options.sketch_images:
+            from equipoise.pipeline.similarity.thumbnails import Look, look_at
+
+            self._looks.append(look_at(content) if content else Look(Reason.BAD_IMAGE))
+
+    def columns(self) -> dict[str, pa.Array]:
+        columns = {HASH: pa.array(self._hashes, pa.large_binary())}
+        if self._options.check_images or self._options.sketch_images:
+            for at, (name, kind) in enumerate(_DECODED.items()):
+                if name != THUMBNAIL or self._options.sketch_images:
+                    columns[name] = pa.array([each[at] for each in self._looks], kind)
+        return columns

@@ -1,0 +1,67 @@
+"""Pairs as the page shows them."""
+
+import base64
+import io
+import os
+import warnings
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from equipoise.core.files import storage
+from equipoise.pipeline.formats.fields import images
+from equipoise.pipeline.formats.piece import ReadOptions
+from equipoise.pipeline.stages.plan import Partition
+from equipoise.pipeline.stages.shuffle import locate_members
+
+_CAPTION_CHARACTERS = 200
+_THUMBNAIL_PIXELS = (160, 160)
+
+
+@dataclass(frozen=True)
+class Picture:
+    key: str
+    caption: str
+    # Both are empty if the image does not decode.
+    jpeg_base64: str
+    size: str
+    copies: int = 0
+    dropped: str | None = None
+
+
+def shortened(caption: str | None) -> str:
+    caption = caption or ""
+    return caption[:_CAPTION_CHARACTERS] + "…" * (len(caption) > _CAPTION_CHARACTERS)
+
+
+def pictures_of(pieces: Partition, pairs: pa.Table, options: ReadOptions) -> list[Picture]:
+    """The pairs are of one partition, in order, and have images."""
+    found = []
+    with storage.scratch_file() as scratch:
+        located = locate_members(pieces, pairs, options, scratch).to_pylist()
+        for pair, sample in zip(pairs.select(["key", "caption"]).to_pylist(), located, strict=True):
+            named = {each["extension"]: each for each in sample["members"]}
+            image = next(named[name] for name in images.EXTENSIONS if name in named)
+            start, size = image["offset"], image["size"]
+            if sample["url"]:
+                content = storage.read_bytes(os.fsdecode(sample["url"]), start, start + size)
+            else:
+                content = os.pread(scratch.fileno(), size, start)
+            key, caption = map(shortened, pair.values())
+            found.append(Picture(key, caption, *_thumbnail(content)))
+    return found
+
+
+def _thumbnail(content: bytes) -> tuple[str, str]:
+    from equipoise.core.pictures import as_seen
+    from equipoise.pipeline.similarity.thumbnails import open_image
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            image = open_image(content)
+            size = f"{image.width} × {image.height}"
+            image.thumbnail(_THUMBNAIL_PIXELS)
+            as_seen(image).save(encoded := io.BytesIO(), "JPEG", quality=70)
+    except Exception:  # Decoders raise all kinds, and a picture that will not show is no failure.
+        return "", ""
+    return base64.b64encode(encoded.getvalue()).decode(), size

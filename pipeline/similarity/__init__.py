@@ -1,0 +1,1 @@
+"""How alike images are: thumbnails, their signatures, and the search for copies, on arrays."""

@@ -1,0 +1,72 @@
+import struct
+import zlib
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from equipoise.pipeline.reasons import Reason
+from equipoise.pipeline.similarity.thumbnails import look_at
+from support.photos import photo, saved
+
+
+def cells(content):
+    return np.frombuffer(look_at(content).thumbnail, np.uint8).astype(int)
+
+
+def turned(image):
+    (exif := Image.Exif())[274] = 6
+    return saved(image.transpose(Image.Transpose.ROTATE_90), quality=95, exif=exif)
+
+
+FORMS = {
+    "jpeg": lambda image: saved(image, quality=95),
+    "progressive": lambda image: saved(image, quality=95, progressive=True),
+    "cmyk": lambda image: saved(image.convert("CMYK"), quality=95),
+    "with a trailer": lambda image: saved(image, quality=95) + b"camera notes",
+    "turned by exif": turned,
+    "rgba": lambda image: saved(image.convert("RGBA"), "PNG", compress_level=1),
+    "webp": lambda image: saved(image, "WEBP", quality=95, method=0),
+    "bmp": lambda image: saved(image, "BMP"),
+    "tiff": lambda image: saved(image, "TIFF"),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("size", [(101, 67), (411, 387), (2403, 1801)])
+def test_any_form_of_an_image_has_its_size_and_nearly_pillows_thumbnail(form, size):
+    image = photo(0, size)
+    expected = np.asarray(image.resize((32, 32), Image.Resampling.BILINEAR).reduce(2)).ravel()
+    content = FORMS[form](image)
+    assert look_at(content)[:3] == (Reason.NONE, *size)
+    assert abs(cells(content) - expected).mean() < 1.5
+
+
+@pytest.mark.parametrize("size", [(1, 1), (1, 900), (5000, 2)])
+def test_tiny_and_thin_images_are_sound(size):
+    for format in ("JPEG", "PNG", "GIF"):
+        assert look_at(saved(photo(0, size), format))[:3] == (Reason.NONE, *size)
+
+
+@pytest.mark.parametrize("format", ["JPEG", "PNG", "WEBP", "GIF"])
+def test_an_image_cut_anywhere_is_bad(format):
+    content = saved(photo(0), format)
+    for length in np.linspace(1, len(content) - 40, 25).astype(int):
+        assert look_at(content[:length]).problem == Reason.BAD_IMAGE
+
+
+def test_what_is_no_image_is_bad_and_postscript_is_never_run():
+    for content in (b"<!doctype html><h1>404</h1>", b"\xff\xd8\xff", saved(photo(0), "EPS")):
+        assert look_at(content).problem == Reason.BAD_IMAGE
+
+
+@pytest.mark.parametrize("side", [10_000, 60_000])
+def test_a_pixel_bomb_is_known_by_its_header(side):
+    jpeg, png = saved(photo(0)), saved(photo(0), "PNG")
+    at = jpeg.index(b"\xff\xc0") + 5
+    header = b"IHDR" + struct.pack(">II", side, side) + png[24:29]
+    for content in (
+        jpeg[:at] + struct.pack(">HH", side, side) + jpeg[at + 4 :],
+        png[:12] + header + struct.pack(">I", zlib.crc32(header)) + png[33:],
+    ):
+        assert look_at(content).problem == Reason.HUGE_IMAGE

@@ -1,0 +1,68 @@
+import numpy as np
+import polars as pl
+import pytest
+
+from equipoise.pipeline import InputError
+from equipoise.training import ScoreConfig, score
+from equipoise.training.scoring import nearest, neighbours
+from support.pools import column, curate_plainly, digests
+from support.vectors import topics, write_vectors
+
+
+def exact(images):
+    images = images.astype(float) / np.linalg.norm(images.astype(float), axis=1, keepdims=True)
+    return np.where(np.tri(len(images), k=-1), images @ images.T, -1).max(1)
+
+
+def scored(folder, table, images, texts, name="scores", **options):
+    if not (folder / "pool").exists():
+        write_vectors(folder / "pool", table, images, texts)
+    score(ScoreConfig(pool=folder / "pool", out=folder / name, **options))
+    return pl.read_parquet(folder / name / "*.parquet")
+
+
+def test_a_small_pool_is_searched_exactly_and_bad_vectors_are_no_neighbours(tmp_path):
+    table, images, texts = topics()
+    images[[11, 700, 701]], images[5] = images[10], 0
+    found = scored(tmp_path, table, images, texts)["nearest"]
+    assert found.is_null().arg_true().to_list() == [5]
+    assert found[0] == -1
+    np.testing.assert_allclose(found.drop_nulls(), exact(np.delete(images, 5, 0)), atol=1e-3)
+
+
+def test_many_cells_with_indexes_find_nearly_all_close_pairs_on_any_engine(
+    tmp_path, monkeypatch, embedded_ray
+):
+    table, images, texts = topics(6000, (160, 16))
+    monkeypatch.setattr(neighbours, "CELL_BYTES", 1 << 19)
+    scored(tmp_path, table, images, texts, "ray", engine="ray")
+    scored(tmp_path, table, images, texts, "inline", engine="inline")
+    monkeypatch.setattr(neighbours, "_EXACT_UP_TO", 300)
+    monkeypatch.setattr(nearest, "_PAIRS_PER_SENDER", 700)
+    found = scored(tmp_path, table, images, texts, engine="inline")["nearest"].to_numpy()
+    truth = exact(images)
+    assert (truth > 0.95).sum() > 1000
+    assert (found[truth > 0.95] > 0.95).mean() > 0.95
+    assert (found <= truth + 1e-3).all()
+    ray, inline = (digests(tmp_path / each, ("work/", "_")) for each in ("ray", "inline"))
+    assert ray == inline
+
+
+def test_a_samples_further_captions_are_no_copies_of_it(tmp_path):
+    table, images, texts = topics(90)
+    images[7] = images[3]
+    table = table.with_columns(captions=pl.concat_list("text", pl.lit("more"))).drop("text")
+    found = scored(tmp_path, table, images, texts, caption="captions")["nearest"]
+    np.testing.assert_allclose(found, exact(images).repeat(2), atol=1e-3)
+
+
+@pytest.mark.usefixtures("no_charts")
+def test_curate_drops_copies_by_it_and_says_so_if_it_was_not_searched(tmp_path):
+    table, images, texts = topics(90)
+    scored(tmp_path, table, images, texts)
+    options = {"where": "nearest < 0.9", "weight": "1", "overwrite": True}
+    run = curate_plainly(tmp_path, tmp_path / "pool", scores=tmp_path / "scores", **options)
+    assert column(run, "dropped") == ["where" if each >= 0.9 else None for each in exact(images)]
+    assert "nearest" not in scored(tmp_path, table, images, texts, "less", nearest=False)
+    with pytest.raises(InputError, match="needs 'nearest', which no sample has"):
+        curate_plainly(tmp_path, tmp_path / "pool", scores=tmp_path / "less", **options)

@@ -1,0 +1,110 @@
+"""The search for `nearest` as tasks: images travel to their cells, and cosines travel back."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+from threadpoolctl import threadpool_limits
+
+from equipoise.core.compiled import Array, binary_array, offsets_of, one_array, string_buffers
+from equipoise.core.execution.engine import Engine
+from equipoise.core.output.exchange import Exchange
+from equipoise.core.output.stage import Stage
+from equipoise.training.scoring.blocks import Batch
+from equipoise.training.scoring.neighbours import CELL_BYTES, Cells
+
+# A part is several senders, so that its task need not hold all of its vectors.
+_PAIRS_PER_SENDER = 32_768
+
+
+@dataclass(frozen=True)
+class Search:
+    cells: Cells
+    # Of each part: its rows in the pool, and its senders.
+    bounds: Array
+    senders: Array
+    images: Exchange
+    cosines: Exchange
+
+    @classmethod
+    def plan(cls, stage: Stage, cells: Cells, sizes: Array) -> "Search":
+        senders, count = offsets_of(sizes // _PAIRS_PER_SENDER + 1), len(cells.centres)
+        images = Exchange.between(
+            stage, "images", senders=int(senders[-1]), receivers=count, size=count * CELL_BYTES
+        )
+        cosines = Exchange.between(stage, "cosines", senders=count, receivers=sizes)
+        return cls(cells, offsets_of(sizes), senders, images, cosines)
+
+    def outboxes(self, part: int) -> list[str]:
+        return [self.images.outbox(each) for each in range(*self.senders[part : part + 2])]
+
+    def sending(
+        self, part: int, keys: pl.Series, batches: Iterator[Batch], nearest: Array
+    ) -> Iterator[Batch]:
+        """Passes the batches on. An exact repeat gets its `nearest` here, and does not travel."""
+        senders, first_row = iter(range(*self.senders[part : part + 2])), self.bounds[part]
+        held: list[pa.Table] = []
+        last = pl.DataFrame(schema={"key": pl.String, "image": pl.Binary})
+
+        def send(sender: int) -> None:
+            table = pa.concat_tables(held or [pa.table({"row": pa.array([], pa.int64())})])
+            cells = np.zeros((0, 1), np.int64)
+            if held:
+                is_new = pl.Series(table["image"]).is_first_distinct().to_numpy()
+                nearest[table["row"].to_numpy()[~is_new] - first_row] = 1
+                table = table.filter(is_new)
+                cells = np.stack([each.to_numpy() for each in table.columns[2:]], axis=1)
+                table = table.select(["row", "image"])
+            rows = np.repeat(np.arange(len(table)), cells.shape[1])
+            self.images.send(sender, table.take(rows), cells.ravel())
+            held.clear()
+
+        for batch in batches:
+            yield batch
+            if not len(batch):
+                continue
+            table = self._travellers(batch)
+            own = pl.DataFrame({"key": keys[batch.rows - first_row], "image": table["image"]})
+            # The further captions of a sample are no copies of it.
+            is_new = pl.concat([last, own]).select(
+                pl.any_horizontal(pl.all().ne_missing(pl.all().shift()))
+            )
+            held.append(table.filter(is_new.to_series().to_numpy()[len(last) :]))
+            last = own.tail(1)
+            if sum(map(len, held)) >= _PAIRS_PER_SENDER:
+                send(next(senders))
+        for sender in senders:
+            send(sender)
+
+    def run(self, engine: Engine) -> None:
+        self.images.deliver(engine)
+        self.cosines.fill(engine, "nearest", _search_cell, self)
+
+    def completed(self, part: int, scores: pl.DataFrame) -> pl.Series:
+        """A part's `nearest`, with the cells' answers. Further captions take their sample's."""
+        nearest = scores["nearest"].to_numpy().copy()
+        if found := self.cosines.receive(part):
+            rows = found["row"].to_numpy() - self.bounds[part]
+            np.fmax.at(nearest, rows, found["cosine"].to_numpy())
+        filled = pl.Series("nearest", nearest, nan_to_null=True).forward_fill()
+        return filled.set(scores["cosine"].is_null(), None)
+
+    def _travellers(self, batch: Batch) -> pa.Table:
+        halves = np.ascontiguousarray(batch.images, np.float16)
+        images = binary_array(halves, np.arange(len(batch) + 1) * halves[0].nbytes)
+        cells = {f"cell {at}": each for at, each in enumerate(self.cells.of(batch.images).T)}
+        return pa.table({"row": batch.rows, "image": images, **cells})
+
+
+def _search_cell(cell: int, _: int, search: Search) -> None:
+    rows, cosines = np.zeros(0, np.int64), np.zeros(0, np.float32)
+    if found := search.images.receive(cell):
+        rows, (data, offsets) = found["row"].to_numpy(), string_buffers(one_array(found["image"]))
+        del found
+        images = data[offsets[0] : offsets[-1]].view(np.float16).reshape(len(rows), -1)
+        with threadpool_limits(1):
+            cosines = search.cells.nearest_earlier(images)
+    parts = np.searchsorted(search.bounds, rows, "right") - 1
+    search.cosines.send(cell, pa.table({"row": rows, "cosine": cosines}), parts)

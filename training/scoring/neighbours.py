@@ -1,0 +1,78 @@
+"""The highest cosine of each image to an earlier one, approximately, with faiss.
+
+k-means cuts the space into cells that one task can hold. An image goes to its two nearest, so that
+close images on both sides of a border still meet. Candidates are found on the principal
+components, and their cosines are then taken on the whole vectors.
+"""
+
+from dataclasses import dataclass
+
+import faiss
+import numpy as np
+
+from equipoise.core.compiled import Array
+from equipoise.training.embedding.cache import Vectors
+from equipoise.training.scoring.heads import Head, unit
+
+NO_NEIGHBOUR = -1.0
+CELL_BYTES = 128 << 20
+
+_CELLS_OF_AN_IMAGE = 2
+_SAMPLE_PER_CENTRE = 8
+_EXACT_UP_TO = 8192
+_STEP = 256
+_LIST_LENGTH, _LISTS_PROBED, _CANDIDATES = 128, 6, 3
+
+
+@dataclass(frozen=True)
+class Cells:
+    head: Head
+    centres: Vectors
+
+    @classmethod
+    def fit(cls, sample: Vectors, head: Head, images: int) -> "Cells":
+        """For a pool of this many images, which travel at two bytes a number."""
+        count = -(-_CELLS_OF_AN_IMAGE * images * sample.shape[1] * 2 // CELL_BYTES)
+        count = min(count, len(sample) // _SAMPLE_PER_CENTRE)
+        return cls(head, _centres(head.project(sample), count if count > _CELLS_OF_AN_IMAGE else 1))
+
+    def of(self, images: Vectors) -> Array:
+        """A row of cells for each image."""
+        if len(self.centres) == 1:
+            return np.zeros((len(images), 1), np.int64)
+        return np.asarray(faiss.knn(self.head.project(images), self.centres, _CELLS_OF_AN_IMAGE)[1])
+
+    def nearest_earlier(self, images: Array) -> Vectors:
+        """Among the images of one cell. The index only ever holds those before the step in hand."""
+        index = self._empty_index(images) if len(images) > _EXACT_UP_TO else None
+        images = images if index else unit(images.astype(np.float32))
+        nearest = np.empty(len(images), np.float32)
+        for start in range(0, len(images), _STEP):
+            own = unit(images[start : start + _STEP].astype(np.float32))
+            best = np.where(np.tri(len(own), k=-1, dtype=bool), own @ own.T, NO_NEIGHBOUR).max(1)
+            if index:
+                points = self.head.project(own)
+                found = index.search(points, _CANDIDATES)[1]
+                others = unit(images[found.ravel()].astype(np.float32)).reshape(*found.shape, -1)
+                cosines = np.where(found < 0, NO_NEIGHBOUR, np.einsum("ij,ikj->ik", own, others))
+                index.add(points)
+            else:
+                cosines = own @ images[:start].T
+            nearest[start : start + _STEP] = np.maximum(best, cosines.max(1, initial=NO_NEIGHBOUR))
+        return np.minimum(nearest, 1)
+
+    def _empty_index(self, images: Array) -> faiss.IndexIVFFlat:
+        sample = images[:: _LIST_LENGTH // (2 * _SAMPLE_PER_CENTRE)].astype(np.float32)
+        centres = _centres(self.head.project(sample), len(images) // _LIST_LENGTH)
+        lists = faiss.IndexFlatL2(centres.shape[1])
+        lists.add(centres)
+        index = faiss.IndexIVFFlat(lists, centres.shape[1], len(centres))
+        # The cap keeps the time linear even if most of the cell falls into one list.
+        index.nprobe, index.max_codes = _LISTS_PROBED, 4 * _LISTS_PROBED * _LIST_LENGTH
+        return index
+
+
+def _centres(points: Vectors, count: int) -> Vectors:
+    means = faiss.Kmeans(points.shape[1], count, niter=8, seed=0, min_points_per_centroid=1)
+    means.train(points)
+    return np.asarray(means.centroids)
