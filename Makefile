@@ -72,7 +72,7 @@ flickr8k: encoders
 
 web: encoders
 	$(BIN)/equipoise score $(DATA)/web/pool --out build/web/scores
-	$(BIN)/equipoise score $(DATA)/web/pool --out build/web/one-step --k 1
+	$(BIN)/equipoise score $(DATA)/web/pool --out build/web/one-step --k 1 --no-nearest
 	$(BIN)/equipoise compare benchmarks/studies/web.toml --out build/web/study
 
 build/studies/swapped-pool: | $(READY)

@@ -51,32 +51,45 @@ def varied_captions(name: str, count: int, seed: int = 0) -> pl.Series:
 
 
 def parquet_pool(millions: int) -> list[str]:
-    paths = [SCRATCH / "captions" / f"{number:03d}.parquet" for number in range(millions)]
+    paths = [SCRATCH / "captions-with-uids" / f"{number:03d}.parquet" for number in range(millions)]
     for number, path in enumerate(paths):
         if not path.exists():
             table = varied_captions("CC3M", _ROWS_PER_FILE, number).to_frame()
+            table = table.with_columns(uid=_uids(_ROWS_PER_FILE, number))
             table.write_parquet(_partial(path), row_group_size=125_000)
             _partial(path).rename(path)
     return [str(path) for path in paths]
+
+
+def _uids(count: int, seed: int) -> pl.Series:
+    digits = np.random.default_rng([1, seed]).bytes(16 * count).hex().encode()
+    return pl.Series(np.frombuffer(digits, "S32")).cast(pl.String)
+
+
+def _as_img2dataset(key: str, caption: str, uid: str) -> bytes:
+    sizes = {"width": 480, "height": 480, "original_width": 1200, "original_height": 1200}
+    download = {"url": f"https://example.com/photos/{uid}.jpg", "key": key, "status": "success"}
+    rest = {"error_message": None, **sizes, "exif": "{}", "sha256": uid * 2}
+    return json.dumps({"uid": uid, "caption": caption, **download, **rest}, indent=4).encode()
 
 
 def shard_pool(shards: int, samples: int, *, enlarged: bool) -> list[str]:
     """Written by `webdataset`, with img2dataset's members. Photos recur; captions do not."""
     import webdataset
 
-    paths = [SCRATCH / f"shards-of-{samples}" / f"{number:05d}.tar" for number in range(shards)]
+    paths = [SCRATCH / f"img2dataset-{samples}" / f"{number:05d}.tar" for number in range(shards)]
     if not all(path.exists() for path in paths):
         photos, captions = _photos(enlarged), varied_captions("CC3M", shards * samples)
+        uids = _uids(shards * samples, 0)
         for shard, path in enumerate(paths):
             with webdataset.TarWriter(str(_partial(path)), encoder=False) as writer:
                 for number in range(shard * samples, (shard + 1) * samples):
                     key, caption = f"{number:09d}", captions[number]
-                    metadata = {"key": key, "caption": caption, "width": 480, "status": "success"}
                     writer.write(
                         {
                             "__key__": key,
                             "jpg": photos[number % len(photos)] + key.encode(),
-                            "json": json.dumps(metadata).encode(),
+                            "json": _as_img2dataset(key, caption, uids[number]),
                             "txt": caption.encode(),
                         }
                     )

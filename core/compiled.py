@@ -8,23 +8,43 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from equipoise.core.kernel_cache import keep_on_disk
+
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
+
+# Wrappers that nothing calls would take much of the time to compile.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
 
 
 def kernel(function: F) -> F:
     """Compile on first use, and keep the machine code on disk for later processes."""
-    return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return cast(F, keep_on_disk(numba.njit(nogil=True, **_OPTIONS)(function)))
+
+
+def vector_kernel(function: F) -> F:
+    """A kernel on finite numbers whose sums may be reordered, so that it can use wide registers."""
+    return cast(F, keep_on_disk(numba.njit(nogil=True, fastmath=True, **_OPTIONS)(function)))
 
 
 def inner(function: F) -> F:
     """A part of a kernel that allocates nothing, so its arrays need no reference counting."""
-    return cast(F, numba.njit(nogil=True, error_model="numpy", _nrt=False)(function))
+    return cast(F, _once_for_each_type(numba.njit(**_INNER)(function)))
 
 
 def inlined(function: F) -> F:
     """A part of a kernel that is called too often to pay for a call."""
-    return cast(F, numba.njit(error_model="numpy", _nrt=False, forceinline=True)(function))
+    return cast(F, _once_for_each_type(numba.njit(**_INNER, forceinline=True)(function)))
+
+
+def _once_for_each_type(dispatcher: Any) -> Any:
+    """numba would compile a function again for each constant that it is called with."""
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda types, named: template(
+        tuple(map(numba.types.unliteral, types)), named
+    )
+    return dispatcher
 
 
 def unsigned(index: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Literal
 
 from equipoise.core.errors import InputError
 from equipoise.core.options import Options, option
-from equipoise.training.config import Device
+from equipoise.training.config import Device, Precision
 
 Task = Literal["zeroshot_classification", "zeroshot_retrieval", "linear_probe"]
 
@@ -63,6 +63,10 @@ class EvalConfig(Options):
         metavar="FOLDER",
     )
     device: Device = option("`auto` takes a GPU if there is one.", "auto")
+    precision: Precision = option(
+        "Of the encoders. `auto` takes that of the model's features, or float32 for a baseline.",
+        "auto",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -16,7 +16,7 @@ from equipoise.core.progress import log
 from equipoise.eval.config import Task
 from equipoise.eval.datasets import Dataset, Example
 from equipoise.training.embedding.cache import Digests, VectorCache, Vectors, digests_of
-from equipoise.training.embedding.encoding import Picture, encode_images, encode_texts
+from equipoise.training.embedding.encoding import Picture, encode_on_all_cores, encode_texts
 from equipoise.training.encoders.encoder import Encoder
 
 _CHUNK = 512
@@ -46,7 +46,7 @@ class _Cached:
 
     def __init__(self, encoder: Encoder, root: str, device: str) -> None:
         self.encoder, self.device = encoder, device
-        self._cache = VectorCache(root, encoder.identity.fingerprint)
+        self._cache = VectorCache(root, encoder.identity.cache_key)
         self._stored = self._cache.contents()
         self._new: dict[bytes, Vectors] = {}
 
@@ -61,9 +61,8 @@ class _Cached:
     def images(self, examples: Sequence[Example]) -> Tensor:
         digests = digests_of(_content(example.picture) for example in examples)
         if rows := self._lacking(digests):
-            decoders = torch.get_num_threads() if self.device == "cuda" else 1
             pictures = [examples[row].picture for row in rows]
-            encoded = encode_images(self.encoder, pictures, self.device, decoders)
+            encoded = encode_on_all_cores(self.encoder, pictures, self.device)
             # A score over fewer images could not be compared with anyone else's.
             for position, reason in encoded.failures.items():
                 raise InputError(f"{examples[rows[position]].name}: {reason}. Repair the dataset.")

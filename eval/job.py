@@ -15,7 +15,7 @@ from equipoise.eval.datasets import Dataset, open_dataset
 from equipoise.eval.encoded import Encoders
 from equipoise.eval.metrics import Attempt
 from equipoise.training.embedding.cache import user_cache
-from equipoise.training.encoders.loading import load_encoder
+from equipoise.training.encoders.loading import in_precision, load_encoder
 from equipoise.training.model import SavedModel
 
 
@@ -48,6 +48,8 @@ def _results(config: EvalConfig) -> Iterator[dict[str, Any]]:
         steps = saved.steps if config.all_checkpoints else saved.steps[-1:]
     else:
         images, texts = load_encoder(config.model, "image"), load_encoder(config.model, "text")
+    if config.precision != "auto":
+        images, texts = (in_precision(each, config.precision) for each in (images, texts))
     encoders = Encoders(images, texts, cache, device)
 
     for dataset, task in tasks:

@@ -1,5 +1,8 @@
 """The curation job, from pool to run folder."""
 
+from copy import deepcopy
+from dataclasses import replace
+
 import numpy as np
 
 from equipoise.core.errors import InputError
@@ -15,6 +18,7 @@ from equipoise.pipeline.report.publish import publish_report
 from equipoise.pipeline.run import Run, open_run
 from equipoise.pipeline.stages.balance import balance_joint
 from equipoise.pipeline.stages.captions import Captions
+from equipoise.pipeline.stages.checking import StaleTableError, check_the_rest
 from equipoise.pipeline.stages.columns import apply_columns, check_names
 from equipoise.pipeline.stages.dedup import dedup_exact
 from equipoise.pipeline.stages.exclusion import exclude_exact, read_sets
@@ -23,7 +27,7 @@ from equipoise.pipeline.stages.fingerprints import (
     name_stages,
     read_options,
 )
-from equipoise.pipeline.stages.freshness import with_current_images
+from equipoise.pipeline.stages.freshness import next_generation, with_current_images
 from equipoise.pipeline.stages.inputs import Inputs, gather_inputs
 from equipoise.pipeline.stages.join import join_tables
 from equipoise.pipeline.stages.languages import find_languages
@@ -50,15 +54,28 @@ def curate(config: CurateConfig) -> Run:
     out, notes, clock = storage.absolute(config.out), Notes(config.skip_bad), Stopwatch()
     with clock.timing("list"):
         inputs = with_current_images(config, gather_inputs(config, out, notes), out)
+    try:
+        _curate(config, inputs, out, deepcopy(notes), clock, config.overwrite)
+    except StaleTableError as error:
+        tar = getattr(error, "cause", error).args[0]
+        log.warning("%s differs from the Parquet file beside it; reading the tars instead.", tar)
+        _curate(config, next_generation(inputs, tar), out, notes, clock, overwrite=True)
+    return open_run(out)
+
+
+def _curate(
+    config: CurateConfig, inputs: Inputs, out: str, notes: Notes, clock: Stopwatch, overwrite: bool
+) -> None:
     stages = name_stages(config, inputs, out)
-    with RunFolder(out, config, inputs, stages).claim(config.overwrite) as folder:
+    with RunFolder(out, config, inputs, stages).claim(overwrite) as folder:
         if folder.is_complete:
             log.info("%s is already complete", out)
-            return open_run(out)
-        with folder.working(), start_engine(config, inputs.size) as engine:
+            return
+        reading = read_options(config, stages.plan)
+        effort = inputs.effort(decodes=reading.check_images or reading.sketch_images)
+        with folder.working(), start_engine(config, effort) as engine:
             engine.check_reach(inputs.some_urls(), out)
             _run_stages(engine, config, inputs, stages, folder, notes, clock)
-    return open_run(out)
 
 
 def _run_stages(
@@ -71,7 +88,11 @@ def _run_stages(
     clock: Stopwatch,
 ) -> None:
     with clock.timing("scan"):
-        plan = plan_pool(engine, stages.plan, inputs.pool, read_options(config, stages.plan), notes)
+        options = read_options(config, stages.plan)
+        # A job that reads each tar once anyway, or has met a stale table, has no use for them.
+        if not (config.no_shards or options.hash_images or "images" in inputs.fingerprints):
+            options = replace(options, side_tables=True)
+        plan = plan_pool(engine, stages.plan, inputs.pool, options, notes)
         if plan.options.hash_images and plan.partitions and not plan.has_images:
             raise InputError(
                 "--check-images, excluded sets and --dedup image, pair or near need images, "
@@ -117,6 +138,7 @@ def _run_stages(
     with clock.timing("write"):
         if shuffle:
             write_shards(engine, stages.write, plan, scan, drawn, shuffle, config.seed, notes)
+        check_the_rest(engine, plan, scan)
     with clock.timing("report"):
         for language, own in built.items():
             write_keywords(f"{folder.url}/{layout.list_file(language)}", own)

@@ -46,7 +46,7 @@ def build_keywords(config: KeywordsConfig) -> dict[str, list[str]]:
     additions = _additions(config, notes)
     inputs = gather_inputs(reading, work, notes, ignored=[out, *config.include])
     stages = name_stages(reading, inputs, work)
-    with _working_in(work), start_engine(config, inputs.size) as engine:
+    with _working_in(work), start_engine(config, inputs.effort()) as engine:
         engine.check_reach(inputs.some_urls(), work)
         with clock.timing("scan"):
             options = read_options(reading, stages.plan)

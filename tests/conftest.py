@@ -18,6 +18,8 @@ os.environ.update(
     RAY_ENABLE_UV_RUN_RUNTIME_ENV="0",
     RAY_USAGE_STATS_ENABLED="0",
     RAY_USAGE_STATS_REPORT_URL="disabled",
+    # So that `--precision auto` is float32 on every processor.
+    ONEDNN_MAX_CPU_ISA="AVX2",
     GLOO_SOCKET_IFNAME="lo",
     AWS_EC2_METADATA_DISABLED="true",
     no_proxy="127.0.0.1",

@@ -10,6 +10,7 @@ from equipoise.pipeline.config import PoolOptions
 from equipoise.training.recipe import MAX_BATCH, MAX_STEPS_OF_BALANCING, PRESETS, Preset, Recipe
 
 Device = Literal["auto", "cpu", "cuda"]
+Precision = Literal["auto", "float32", "bfloat16", "float16"]
 
 IMAGE_ENCODERS = "open_clip:ARCH/TAG or timm:NAME, or either with a local file or folder"
 TEXT_ENCODERS = "open_clip:ARCH/TAG or hf:NAME, or either with a local file or folder"
@@ -27,6 +28,11 @@ class WorkerOptions(ClusterOptions):
         operational=True,
     )
     device: Device = option("`auto` takes GPUs where there are any.", "auto", operational=True)
+    precision: Precision = option(
+        "Of the encoders. `auto` takes half precision where the device has it. That also decodes "
+        "large JPEGs at reduced size.",
+        "auto",
+    )
     workers: int | None = option(
         "Worker processes. Default: one per GPU; without GPUs, one per CPU to embed and one in all "
         "to train a model.",
@@ -88,7 +94,7 @@ class ScoreConfig(ShardOptions, EngineOptions):
         minimum=1,
         maximum=1000,
     )
-    nearest: bool = option("Search for `nearest`, which takes about as long as the rest.", True)
+    nearest: bool = option("Search for `nearest`, which can double the time.", True)
     seed: int = option("Decides the samples for heads and banks.", 0, metavar="S", minimum=0)
 
     def __post_init__(self) -> None:

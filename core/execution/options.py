@@ -22,7 +22,8 @@ class EngineOptions(ClusterOptions):
     """For commands whose tasks can also run without Ray."""
 
     engine: Literal["auto", "ray", "inline"] = option(
-        "`auto` stays in this process below 64 MB unless a cluster is named.",
+        "`inline` uses one core. `auto` uses all in this process, and Ray for a named cluster or a "
+        "long job.",
         "auto",
         operational=True,
     )

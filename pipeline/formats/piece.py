@@ -51,6 +51,8 @@ class ReadOptions:
     # Each of these decodes the images that are hashed.
     check_images: bool = False
     sketch_images: bool = False
+    # Whether a remote tar may be known, for now, by the table beside it.
+    side_tables: bool = False
     needs_captions: bool = True
     needs_images: bool = True
     # Fields to store for later stages, and those of them that may have only so many values.

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from equipoise.core.errors import InputError
+from equipoise.core.files import storage
 from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline import limits
 from equipoise.pipeline.formats.archives.tar import TarPiece
@@ -15,6 +16,8 @@ from equipoise.pipeline.reasons import Reason
 
 # An offset and a size.
 Span = tuple[int, int]
+
+_READ_ONE_BY_ONE = 48
 
 
 @dataclass(frozen=True)
@@ -56,9 +59,13 @@ def list_samples(shard: FileInfo, caption_field: str | None) -> list[Sample]:
 
 
 def read_spans(shard: FileInfo, spans: Sequence[Span]) -> Iterator[bytes]:
-    """From object storage, the whole stretch that holds them is fetched in a few large reads."""
+    """From object storage, many are fetched as the whole stretch that holds them."""
     if not spans:
         return
-    stretch = () if content.is_packed(shard) else (min(spans)[0], max(map(sum, spans)))
+    is_packed = content.is_packed(shard)
+    if len(spans) <= _READ_ONE_BY_ONE and not is_packed:
+        yield from (storage.read_bytes(shard.url, start, start + size) for start, size in spans)
+        return
+    stretch = () if is_packed else (min(spans)[0], max(map(sum, spans)))
     with content.local_content(shard, *stretch) as (descriptor, _):
         yield from (os.pread(descriptor, size, offset) for offset, size in spans)

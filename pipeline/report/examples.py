@@ -13,6 +13,7 @@ from equipoise.core.output.stage import Stage, random_stream
 from equipoise.pipeline.formats.piece import ReadOptions
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.report.pictures import Picture, pictures_of, shortened
+from equipoise.pipeline.stages.checking import with_members
 from equipoise.pipeline.stages.columns import Columns
 from equipoise.pipeline.stages.joint import Blocks
 from equipoise.pipeline.stages.outcome import Outcome
@@ -75,7 +76,7 @@ def _spread(items: Array, count: int) -> Array:
 
 
 def pictures(engine: Engine, outcome: Outcome, seed: int) -> dict[str, list[Picture]]:
-    """From one piece of the pool only, since a remote one must be fetched whole."""
+    """From one piece of the pool only, since a remote table must be fetched whole."""
     plan, found = outcome.plan, []
     if plan.has_images:
         number = int(outcome.drawn.copies.argmax())
@@ -87,7 +88,7 @@ def pictures(engine: Engine, outcome: Outcome, seed: int) -> dict[str, list[Pict
 def _pictures(
     number: int, pieces: Partition, options: ReadOptions, columns: Columns, drawn: Stage, seed: int
 ) -> list[list[Picture]]:
-    pairs, (copies, reasons) = columns.scan.read(number), read_draw(drawn, number)
+    pairs, (copies, reasons) = with_members(columns.scan, number), read_draw(drawn, number)
     piece_of, items = pairs["piece"].to_numpy(), pairs["item"].to_numpy()
     usable = (piece_of == piece_of[copies.argmax()]) & ~np.isin(
         reasons, [Reason.DAMAGED, Reason.NO_IMAGE]

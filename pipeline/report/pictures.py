@@ -2,17 +2,14 @@
 
 import base64
 import io
-import os
 import warnings
 from dataclasses import dataclass
 
 import pyarrow as pa
 
-from equipoise.core.files import storage
-from equipoise.pipeline.formats.fields import images
 from equipoise.pipeline.formats.piece import ReadOptions
+from equipoise.pipeline.pools.part import Part
 from equipoise.pipeline.stages.plan import Partition
-from equipoise.pipeline.stages.shuffle import locate_members
 
 _CAPTION_CHARACTERS = 200
 _THUMBNAIL_PIXELS = (160, 160)
@@ -36,20 +33,11 @@ def shortened(caption: str | None) -> str:
 
 def pictures_of(pieces: Partition, pairs: pa.Table, options: ReadOptions) -> list[Picture]:
     """The pairs are of one partition, in order, and have images."""
-    found = []
-    with storage.scratch_file() as scratch:
-        located = locate_members(pieces, pairs, options, scratch).to_pylist()
-        for pair, sample in zip(pairs.select(["key", "caption"]).to_pylist(), located, strict=True):
-            named = {each["extension"]: each for each in sample["members"]}
-            image = next(named[name] for name in images.EXTENSIONS if name in named)
-            start, size = image["offset"], image["size"]
-            if sample["url"]:
-                content = storage.read_bytes(os.fsdecode(sample["url"]), start, start + size)
-            else:
-                content = os.pread(scratch.fileno(), size, start)
-            key, caption = map(shortened, pair.values())
-            found.append(Picture(key, caption, *_thumbnail(content)))
-    return found
+    texts = pairs.select(["key", "caption"]).to_pylist()
+    return [
+        Picture(shortened(pair["key"]), shortened(pair["caption"]), *_thumbnail(content))
+        for pair, content in zip(texts, Part(pieces, options, {}).images(pairs), strict=True)
+    ]
 
 
 def _thumbnail(content: bytes) -> tuple[str, str]:

@@ -45,8 +45,12 @@ def with_current_images(config: CurateConfig, inputs: Inputs, out: str) -> Input
             changed = changed or ("work/" if is_continued(manifest, inputs) else None)
         if changed is None:
             return inputs
-        generation = inputs.fingerprints.get("images", {}).get("generation", 0) + 1
-        inputs = _at(inputs, {"generation": generation, "changed": changed})
+        inputs = next_generation(inputs, changed)
+
+
+def next_generation(inputs: Inputs, changed: str) -> Inputs:
+    generation = inputs.fingerprints.get("images", {}).get("generation", 0) + 1
+    return _at(inputs, {"generation": generation, "changed": changed})
 
 
 def _at(inputs: Inputs, images: Record | None) -> Inputs:

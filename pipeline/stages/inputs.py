@@ -29,6 +29,8 @@ from equipoise.pipeline.stages.uses import Uses
 EXCLUDING = ("exclude_near", "exclude")
 
 _URLS_CHECKED_PER_NODE = 16
+# Parsing text, decoding images and opening files hold the GIL for much of their time.
+_SLOW, _BYTES_PER_FILE = 32, 200_000
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,13 @@ class Inputs:
     shares: dict[str, Target]
     fingerprints: dict[str, Any]
 
-    @property
-    def size(self) -> int:
-        return sum(source["size"] for source in self.fingerprints["pool"])
+    def effort(self, *, decodes: bool = False) -> int:
+        """In bytes of plain shards. Rough: it only says whether a job repays Ray's start."""
+        files = [*self.pool.files, *(file for table in self.tables for file in table.files)]
+        quick = sum(file.size for file in files if file.url.endswith((".tar", ".parquet")))
+        loose = sum(map(len, self.pool.folders.values()))
+        others = sum(file.size for file in files) - quick
+        return quick * (_SLOW if decodes else 1) + others * _SLOW + loose * _BYTES_PER_FILE
 
     @property
     def own_lists(self) -> dict[str, pl.Series]:

@@ -14,6 +14,7 @@ from equipoise.core.errors import DamagedFileError, InputError, quote
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow, storage
 from equipoise.core.output.stage import Stage
+from equipoise.pipeline.formats.archives.tar import TarPiece
 from equipoise.pipeline.formats.fields import kept, where
 from equipoise.pipeline.formats.fields.documents import FOLDER_CAPTION
 from equipoise.pipeline.formats.pairs import read_pairs
@@ -44,6 +45,8 @@ class Scan:
     bounds: Array
     # A later stage whose reasons replace the scan's own.
     revised: Stage | None = None
+    # The partitions of which some was read from a side table.
+    unchecked: frozenset[int] = frozenset()
 
     @property
     def partitions(self) -> range:
@@ -78,7 +81,8 @@ def scan_pool(engine: Engine, stage: Stage, plan: Plan, notes: Notes) -> Scan:
         counts[partition] = result["reasons"]
     if plan.options.needs_captions:
         _check_pool(counts.sum(axis=0), plan.options, notes)
-    return Scan(stage, offsets_of(counts.sum(axis=1)))
+    unchecked = frozenset(at for at, each in enumerate(results) if each["unchecked"])
+    return Scan(stage, offsets_of(counts.sum(axis=1)), unchecked=unchecked)
 
 
 def read_partition(
@@ -101,8 +105,8 @@ def read_partition(
 @contextmanager
 def _collector_paused() -> Iterator[None]:
     """A tar's samples are many small objects with no cycles, which it would search in vain."""
-    was_on = gc.isenabled()
-    gc.disable()
+    if was_on := gc.isenabled():
+        gc.disable()
     try:
         yield
     finally:
@@ -119,7 +123,13 @@ def _scan(
     url = stage.part(number, "arrow")
     # A local file is mapped, not read, by the later stages; there compression only costs time.
     arrow.write_table(url, pairs, compress=storage.is_remote(url))
-    return {"notes": notes.as_json(), "reasons": count_reasons(pairs["reason"].to_numpy())}
+    tars = [at for at, piece in enumerate(pieces) if isinstance(piece, TarPiece)]
+    lacking = pairs["members"].is_null() if "members" in pairs.column_names else None
+    return {
+        "notes": notes.as_json(),
+        "reasons": count_reasons(pairs["reason"].to_numpy()),
+        "unchecked": bool(lacking and np.isin(pairs["piece"].filter(lacking), tars).any()),
+    }
 
 
 def _check_pool(counts: Array, options: ReadOptions, notes: Notes) -> None:

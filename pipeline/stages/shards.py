@@ -57,7 +57,7 @@ def write_shards(
         if drawn.copies[number] and is_missing[shuffle.reducers_of(number)].any()
     ]
     engine.map(
-        "shuffle", write_map_output, feeding, mapped, scan, drawn.stage, shuffle, plan.options, seed
+        "shuffle", write_map_output, feeding, mapped, scan, plan.options, drawn.stage, shuffle, seed
     )
     suspects = stage.commit_each(
         engine, "write", _write_shard, urls, mapped, shuffle, seed, writes=lambda at: [urls[at]]

@@ -18,6 +18,7 @@ from equipoise.core.output.stage import Stage, random_stream
 from equipoise.pipeline.balancing.shuffling import Shuffle
 from equipoise.pipeline.formats.piece import MEMBERS, ReadOptions, with_offsets
 from equipoise.pipeline.formats.sources.ranges import read_ranges, runs_within
+from equipoise.pipeline.stages.checking import checked, with_members
 from equipoise.pipeline.stages.plan import Partition
 from equipoise.pipeline.stages.sample import read_draw
 from equipoise.pipeline.stages.scan import Scan
@@ -25,9 +26,16 @@ from equipoise.pipeline.stages.scan import Scan
 _KEY_CHARACTERS = 40
 
 
-def write_map_output(job: tuple[int, Partition], stage: Stage, *shared: Any) -> None:
-    url = stage.part(job[0], "shuffle")
-    stage.commit(f"shuffle-{job[0]:08d}", lambda: _write(url, *job, *shared), writes=[url])
+def write_map_output(
+    job: tuple[int, Partition], stage: Stage, scan: Scan, options: ReadOptions, *shared: Any
+) -> None:
+    number, url = job[0], stage.part(job[0], "shuffle")
+
+    def write() -> None:
+        with checked(*job, scan, options) as pieces:
+            _write(url, number, pieces, scan, options, *shared)
+
+    stage.commit(f"shuffle-{number:08d}", write, writes=[url])
 
 
 def _write(
@@ -35,14 +43,14 @@ def _write(
     number: int,
     pieces: Partition,
     scan: Scan,
+    options: ReadOptions,
     drawn: Stage,
     shuffle: Shuffle,
-    options: ReadOptions,
     seed: int,
 ) -> None:
     copies = read_draw(drawn, number)[0]
     rows = np.flatnonzero(copies)
-    pairs, copies = scan.read(number).take(rows), copies[rows]
+    pairs, copies = with_members(scan, number).take(rows), copies[rows]
     # The pairs of one sample are neighbours, and share its image.
     places = np.column_stack([pairs["piece"].to_numpy(), pairs["item"].to_numpy()])
     is_first = np.diff(places, axis=0, prepend=-1).any(axis=1)

@@ -36,7 +36,7 @@ class Embedder:
         identity, table = self.identities[chunk.tower], read_table(chunk.listing).take(chunk.rows)
         if chunk.tower not in self._loaded:
             self._loaded[chunk.tower] = reload_encoder(identity, chunk.tower)
-        encoder, cache = self._loaded[chunk.tower], VectorCache(self.cache, identity.fingerprint)
+        encoder, cache = self._loaded[chunk.tower], VectorCache(self.cache, identity.cache_key)
         if chunk.tower == "text":
             texts = table["caption"].to_pylist()
             vectors = encode_texts(encoder, texts, self.workers.device)

@@ -13,6 +13,7 @@ from torch import Tensor
 from equipoise.core.errors import InputError
 from equipoise.training.embedding.cache import Vectors
 from equipoise.training.encoders.encoder import Encoder
+from equipoise.training.encoders.tuning import FULL
 
 Picture = bytes | memoryview | Image.Image
 
@@ -34,10 +35,14 @@ class Encoded:
 def encode_images(
     encoder: Encoder, pictures: Sequence[Picture], device: str, decoders: int = 1
 ) -> Encoded:
+    # Twice the input's side leaves the encoder's own resizing all the detail that it can use.
+    least = encoder.precision != FULL and 2 * max(encoder.prepare(Image.new("RGB", (8, 8))).shape)
+
     def prepare(picture: Picture) -> Tensor | str:
         try:
             if not isinstance(picture, Image.Image):
                 picture = Image.open(io.BytesIO(picture), formats=_FORMATS)
+                picture.draft(None, (least, least) if least else None)
             picture = encoder.rgb(picture)
         except UnidentifiedImageError:
             return "not an image"
@@ -62,6 +67,31 @@ def encode_images(
     return Encoded(_run(encoder, batches(), device), failures)
 
 
+def encode_on_all_cores(encoder: Encoder, pictures: Sequence[Picture], device: str) -> Encoded:
+    """For a process that has the machine to itself. A core does more with batches of its own
+    than with a share of each batch."""
+    cores, size = torch.get_num_threads(), IMAGE_BATCH[device]
+    if device != "cpu":
+        return encode_images(encoder, pictures, device, cores)
+    starts = range(0, len(pictures), size)
+    try:
+        with ThreadPoolExecutor(cores, initializer=torch.set_num_threads, initargs=(1,)) as threads:
+            parts = list(
+                threads.map(
+                    lambda at: encode_images(encoder, pictures[at : at + size], device), starts
+                )
+            )
+    finally:
+        torch.set_num_threads(cores)
+    vectors = [part.vectors for part in parts if len(part.vectors)] or [parts[0].vectors]
+    failures = {
+        start + at: reason
+        for start, part in zip(starts, parts, strict=True)
+        for at, reason in part.failures.items()
+    }
+    return Encoded(np.concatenate(vectors), failures)
+
+
 def encode_texts(encoder: Encoder, texts: Sequence[str], device: str) -> Vectors:
     # Texts of like length go together, so that little of a batch is padding.
     order = np.argsort([len(text) for text in texts], kind="stable")
@@ -72,8 +102,7 @@ def encode_texts(encoder: Encoder, texts: Sequence[str], device: str) -> Vectors
 
 @torch.no_grad()
 def _run(encoder: Encoder, batches: Iterator[Tensor], device: str) -> Vectors:
-    network = encoder.network.to(device)
-    outputs = [network(batch.to(device)).float().cpu().numpy() for batch in batches]
+    outputs = [encoder.encode(batch.to(device)).cpu().numpy() for batch in batches]
     vectors: Vectors = np.concatenate(outputs) if outputs else np.empty((0, 0), np.float32)
     if not np.isfinite(vectors).all():
         raise InputError(f"{encoder.spec} gives values that are not finite. Check its weights.")

@@ -11,7 +11,7 @@ from equipoise.core.execution.engine import Engine
 from equipoise.core.progress import log, progress
 from equipoise.pipeline.pools.part import Part
 from equipoise.training.config import ShardOptions
-from equipoise.training.devices import plan_workers
+from equipoise.training.devices import in_job_precision, plan_workers
 from equipoise.training.embedding.actors import Chunk, Embedder
 from equipoise.training.embedding.cache import VectorCache
 from equipoise.training.embedding.listing import Listing, list_pairs, write_skipped
@@ -35,12 +35,17 @@ class Filling:
         cache: str,
     ) -> None:
         self.engine, self.config, self.encoders, self.out = engine, config, encoders, out
-        self._caches = {t: VectorCache(cache, each.fingerprint) for t, each in encoders.items()}
+        self._cache = cache
         self.encoded: Counter[str] = Counter()
+
+    @property
+    def _caches(self) -> dict[Tower, VectorCache]:
+        return {t: VectorCache(self._cache, each.cache_key) for t, each in self.encoders.items()}
 
     def fill(self, parts: list[Part]) -> list[Listing]:
         listings = self._list(parts)
         if not parts[0].towers:
+            self.encoders = in_job_precision(self.engine, self.config, self.encoders)
             self._encode(listings)
         return listings
 

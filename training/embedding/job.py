@@ -1,7 +1,6 @@
 """`equipoise embed`."""
 
 import hashlib
-from dataclasses import asdict
 from itertools import count, islice
 from typing import Any
 
@@ -45,6 +44,7 @@ class Embedding:
             "shards": self.pool.digest,
             "caption": config.caption,
             **({"vectors": config.vectors} if config.vectors else {}),
+            **({"precision": config.precision} if config.precision != "auto" else {}),
             **{f"{tower}_encoder": each.fingerprint for tower, each in self.identities.items()},
         }
 
@@ -67,7 +67,7 @@ class Embedding:
         filling = Filling(engine, self.config, self.identities, self.out, cache)
         listings = filling.fill(parts)
         filled = [each for each in listings if len(each.usable())]
-        identities = self.identities
+        identities = filling.encoders
         if parts[0].towers:
             identities = fitted_identities(self.encoders, filled, next(filling.locate(filled)))
 
@@ -76,14 +76,16 @@ class Embedding:
         jobs = zip(
             filling.locate(filled), (list(islice(stems, len(each))) for each in groups), strict=True
         )
-        list(engine.stream("writing features", write_parts, jobs, plan, total=len(filled)))
+        # A job that resumes on other hardware may not keep parts of another precision.
+        written = plan.inner(digest_of([each.cache_key for each in identities.values()]))
+        list(engine.stream("writing features", write_parts, jobs, written, total=len(filled)))
         skipped = write_skipped(url := f"{self.out}/skipped.parquet", listings)
         if len(skipped):
             log.warning("%s pairs were skipped; %s names them.", f"{len(skipped):,}", url)
         sizes = [len(group) for own in groups for group in own]
         return {
-            "digest": _digest([each.fingerprint for each in identities.values()], filled),
-            **{f"{tower}_encoder": asdict(identities[tower]) for tower in TOWERS},
+            "digest": _digest([each.cache_key for each in identities.values()], filled),
+            **{f"{tower}_encoder": identities[tower].as_json() for tower in TOWERS},
             **{f"{tower}_width": widths[tower] for tower in TOWERS},
             "part_sizes": sizes,
             "counts": {

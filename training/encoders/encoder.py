@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 
 from equipoise.core import pictures
 from equipoise.core.errors import InputError
+from equipoise.training.encoders.tuning import FULL, Forward, tuned
 
 Tower = Literal["image", "text"]
 TOWERS: tuple[Tower, ...] = ("image", "text")
@@ -23,6 +25,9 @@ UNIT = "unit:"
 # Tokenizers that differ in case, accents, punctuation or special tokens cut this differently.
 TOKENIZER_PROBE = "A Café's 2 dogs, (running) & 小狗!"
 
+_DEFAULT = ("precision", FULL)
+_TUNING = threading.Lock()
+
 
 @dataclass(frozen=True)
 class Identity:
@@ -30,6 +35,15 @@ class Identity:
 
     spec: str
     fingerprint: str
+    # What its vectors were computed in.
+    precision: str = FULL
+
+    @property
+    def cache_key(self) -> str:
+        return self.fingerprint + f"-{self.precision}" * (self.precision != FULL)
+
+    def as_json(self) -> dict[str, str]:
+        return {name: value for name, value in vars(self).items() if (name, value) != _DEFAULT}
 
 
 @dataclass(frozen=True)
@@ -47,6 +61,7 @@ class Encoder:
     formerly: Callable[[], Iterable["Encoder"]] | None = None
     # Whether it stands in for one of the first release, and so has that kind of fingerprint.
     is_former: bool = False
+    precision: str = FULL
 
     def rgb(self, image: Image.Image) -> Image.Image:
         return pictures.as_seen(image) if self.corrects_pictures else image.convert("RGB")
@@ -64,7 +79,19 @@ class Encoder:
             weights = (each for each in state.values() if each.is_floating_point())
             parts = sorted(hashlib.sha256(_bytes_of(each)).digest() for each in weights)
             digest.update(b"".join([b"weights", *parts]))
-        return Identity(self.spec, digest.hexdigest()[:32])
+        return Identity(self.spec, digest.hexdigest()[:32], self.precision)
+
+    def encode(self, batch: Tensor) -> Tensor:
+        """On the batch's device, by a tuned copy of the network."""
+        with _TUNING:
+            if batch.device not in self._tuned:
+                network = self.network.to(batch.device)
+                self._tuned[batch.device] = tuned(network, self.precision, batch, self.spec)
+        return self._tuned[batch.device](batch).float()
+
+    @cached_property
+    def _tuned(self) -> dict[torch.device, Forward]:
+        return {}
 
     def former_selves(self) -> Iterator["Encoder"]:
         """What the first release may have made of the same spec."""

@@ -55,4 +55,8 @@ def reload_encoder(identity: Identity, tower: Tower, moved_to: str | None = None
             f"{encoder.spec}: its weights or preprocessing differ from those that made the "
             f"features. Name a copy of the original with --{tower}-encoder."
         )
-    return encoder
+    return in_precision(encoder, identity.precision)
+
+
+def in_precision(encoder: Encoder, precision: str) -> Encoder:
+    return encoder if precision == encoder.precision else replace(encoder, precision=precision)

@@ -65,8 +65,8 @@ def _train(engine: Engine, config: TrainConfig, pairs: Pairs, out: str) -> None:
     )
     losses = journal.join_pieces(out)["loss"]
     manifest: dict[str, Any] = {
-        "image_encoder": asdict(features.image_encoder),
-        "text_encoder": asdict(features.text_encoder),
+        "image_encoder": features.image_encoder.as_json(),
+        "text_encoder": features.text_encoder.as_json(),
         "image_width": features.image_width,
         "text_width": features.text_width,
         "features": features.digest,

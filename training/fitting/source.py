@@ -1,6 +1,6 @@
 """What `train` learns from: features, or shards that it embeds into the model's folder."""
 
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 from equipoise.core.errors import InputError
@@ -38,8 +38,8 @@ def _given_features(config: TrainConfig) -> Features:
     for tower in TOWERS:
         named, used = (getattr(each, f"{tower}_encoder") for each in (config, features))
         encoder = load_encoder(named, tower, used.fingerprint) if named else None
-        if encoder and used not in (
-            replace(each.identity, spec=used.spec) for each in (encoder, normalised(encoder))
+        if encoder and used.fingerprint not in (
+            each.identity.fingerprint for each in (encoder, normalised(encoder))
         ):
             raise InputError(
                 f"{features.url} was made with {used.spec}, not {named}. "

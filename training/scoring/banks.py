@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
+from equipoise.core.compiled import vector_kernel
 from equipoise.training.embedding.cache import Vectors
 from equipoise.training.scoring.blocks import Batch, Numbers
 
@@ -13,6 +14,7 @@ from equipoise.training.scoring.blocks import Batch, Numbers
 _BLOCK = 256
 # Below this, exponentials in float32 turn subnormal, which is slow.
 _LEAST_EXPONENT = -80.0
+_LEAST_LOGIT = -1e9
 _NEIGHBOUR_TEMPERATURE, _NEAREST_COSINE = 0.1, 0.9
 
 
@@ -33,15 +35,35 @@ class Kernel:
         scaled, sums = np.float32(self.scale) * self.vectors.T, np.empty(len(rows), np.float32)
         least = self.potentials.min()
         factors = np.exp(np.maximum(least - self.potentials, _LEAST_EXPONENT / 2))
+        ceiling = np.float32(self.scale * self.ceiling if self.ceiling else np.inf)
         for block in (slice(start, start + _BLOCK) for start in range(0, len(rows), _BLOCK)):
             logits = queries[block] @ scaled
-            if self.ceiling:
-                np.minimum(logits, self.scale * self.ceiling, out=logits)
-            logits[is_in_bank[block], places[block][is_in_bank[block]]] = -np.inf
-            largest = logits.max(axis=1, keepdims=True)
-            np.maximum(np.subtract(logits, largest, out=logits), _LEAST_EXPONENT / 2, out=logits)
-            sums[block] = np.log(np.exp(logits, out=logits) @ factors) + largest[:, 0] - least
+            logits[is_in_bank[block], places[block][is_in_bank[block]]] = _LEAST_LOGIT
+            largest = np.minimum(logits.max(axis=1), ceiling)
+            sums[block] = np.log(_sums_of_exponentials(logits, largest, factors)) + largest - least
         return sums
+
+
+@vector_kernel
+def _sums_of_exponentials(logits: Vectors, largest: Vectors, factors: Vectors) -> Vectors:
+    """`exp(clip(logits − largest, −40, 0)) @ factors`, in one pass where NumPy takes five.
+
+    exp(x) is Taylor's polynomial at x / 64, squared six times. It is right to five digits.
+    """
+    sums, f = np.empty(len(logits), np.float32), np.float32
+    for row in range(len(logits)):
+        total, top = f(0), largest[row]
+        for column in range(len(factors)):
+            x = max(min(logits[row, column] - top, f(0)), f(_LEAST_EXPONENT / 2)) * f(1 / 64)
+            power = f(1 / 120) + x * (f(1 / 720) + x * (f(1 / 5040) + x * f(1 / 40320)))
+            power = f(1) + x * (
+                f(1) + x * (f(1 / 2) + x * (f(1 / 6) + x * (f(1 / 24) + x * power)))
+            )
+            for _ in range(6):
+                power *= power
+            total += power * factors[column]
+        sums[row] = total
+    return sums
 
 
 @dataclass(frozen=True)

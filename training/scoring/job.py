@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -56,8 +56,7 @@ def score(config: ScoreConfig) -> Scores:
             ) as engine:
                 engine.check_reach(pool.ends, out)
                 found = _score(engine, config, pool, encoders, Stage(out, digest_of(job)))
-            named = {f"{tower}_encoder": asdict(each) for tower, each in encoders.items()}
-            folder.finish({"options": options, **named, **found})
+            folder.finish({"options": options, **found})
         folder.remove_work(keep=is_sighting)
     return Scores(out, layout.SCORES.open(out))
 
@@ -65,14 +64,17 @@ def score(config: ScoreConfig) -> Scores:
 def _score(
     engine: Engine, config: ScoreConfig, pool: OpenPool, encoders: dict[Any, Any], root: Stage
 ) -> dict[str, Any]:
-    stage, clock = root.then("score"), Stopwatch()
+    clock = Stopwatch()
     with clock.timing("read"):
         parts = pool.parts(engine, root.then("plan"), config.vectors, can_encode=bool(encoders))
         if encoders and parts[0].towers:
             raise InputError(
                 "The pool has vectors and no images to encode. Leave out the encoders."
             )
-        sources = _encoded(engine, config, parts, encoders, root) if encoders else parts.__iter__
+        sources: Sources = parts.__iter__
+        if encoders:
+            sources, encoders = _encoded(engine, config, parts, encoders, root)
+        stage = root.then("score", [each.cache_key for each in encoders.values()])
         counts = stage.commit_each(engine, "count", tasks.count_pairs, sources(), total=len(parts))
         sizes, usable, with_uids = np.array(counts).T
         first_rows = offsets_of(sizes)[:-1].tolist()
@@ -124,6 +126,7 @@ def _score(
             f"`dropped` in {root.out} marks them. Check the pool, or raise --max-skipped."
         )
     return {
+        **{f"{tower}_encoder": each.as_json() for tower, each in encoders.items()},
         "files": len(parts),
         "counts": {
             "read": read,
@@ -181,11 +184,11 @@ def _identities(config: ScoreConfig) -> dict[Any, Any]:
 
 def _encoded(
     engine: Engine, config: ScoreConfig, parts: list[Any], encoders: dict[Any, Any], root: Stage
-) -> Sources:
+) -> tuple[Sources, dict[Any, Any]]:
     from equipoise.training.embedding.cache import cache_folder
     from equipoise.training.embedding.filling import Filling
 
     cache = cache_folder(config.cache, root.out)
     filling = Filling(engine, config, encoders, root.then("features").folder, cache)
     listings = filling.fill(parts)
-    return lambda: filling.locate(listings)
+    return lambda: filling.locate(listings), filling.encoders

@@ -21,7 +21,7 @@ _CELLS_OF_AN_IMAGE = 2
 _SAMPLE_PER_CENTRE = 8
 _EXACT_UP_TO = 8192
 _STEP = 256
-_LIST_LENGTH, _LISTS_PROBED, _CANDIDATES = 128, 6, 3
+_LIST_LENGTH, _LISTS_PROBED, _CANDIDATES = 128, 3, 2
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Cells:
         lists.add(centres)
         index = faiss.IndexIVFFlat(lists, centres.shape[1], len(centres))
         # The cap keeps the time linear even if most of the cell falls into one list.
-        index.nprobe, index.max_codes = _LISTS_PROBED, 4 * _LISTS_PROBED * _LIST_LENGTH
+        index.nprobe, index.max_codes = _LISTS_PROBED, 3 * _LISTS_PROBED * _LIST_LENGTH
         return index
 
 

@@ -50,9 +50,12 @@ class Archive:
 
 
 @dataclass
-class _Documents:
+class Documents:
     parsed: list[Any]
     url: str
+
+    def field_names(self) -> list[str]:
+        return [f"json.{name}" for name in documents.field_names(self.parsed)[:_FIELDS_NOTED]]
 
     def find(self, name: str) -> list[Any]:
         found = [documents.follow(each, name.removeprefix("json.")) for each in self.parsed]
@@ -95,13 +98,13 @@ def read_samples(
     codes = np.array(reasons, np.uint8)
     lacks_image = (image_numbers < 0) | (archive.sizes[image_numbers] <= 0)
     codes[lacks_image & (codes != Reason.DAMAGED)] = Reason.NO_IMAGE
-    notes.fields.update(f"json.{name}" for name in documents.field_names(parsed)[:_FIELDS_NOTED])
-    uids = [each.get("uid") if isinstance(each, dict) else None for each in parsed]
+    metadata = Documents(parsed, archive.url)
+    notes.fields.update(metadata.field_names())
     columns = {
         "key": pa.array([sample.key for sample in samples], pa.large_string()),
         "caption": pa.array(captions, pa.large_list(pa.large_string())),
         "reason": codes,
-        "uid": pa.array([each if _may_be_uid(each) else None for each in uids], pa.large_string()),
+        "uid": uid_column(parsed),
         "members": _members(archive, samples, roles),
     }
     if options.hash_images:
@@ -112,7 +115,7 @@ def read_samples(
                 offsets_of(np.array(list(map(len, others)))),
                 _looks(archive, list(chain(*others)), ReadOptions())[HASH],
             )
-    return Samples(pa.table(columns), _Documents(parsed, archive.url))
+    return Samples(pa.table(columns), metadata)
 
 
 def _looks(
@@ -137,8 +140,10 @@ def _folder_name(key: str, folder: str, notes: Notes) -> list[str | None] | None
     return [text.storable(name)]
 
 
-def _may_be_uid(value: Any) -> bool:
-    return isinstance(value, str) and value.isascii()
+def uid_column(parsed: list[Any]) -> pa.Array:
+    found = (each.get("uid") if isinstance(each, dict) else None for each in parsed)
+    uids = [each if isinstance(each, str) and each.isascii() else None for each in found]
+    return pa.array(uids, pa.large_string())
 
 
 def _real_samples(
@@ -244,8 +249,11 @@ def _members(archive: Archive, samples: list[Sample], roles: list[Roles]) -> pa.
     names = pa.array([new for role in roles for _, new in role.kept], pa.large_string())
     # A link that leads nowhere becomes an empty member.
     sizes = np.maximum(archive.sizes[numbers], 0)
-    fields = [names, pa.array(archive.offsets[numbers]), pa.array(sizes)]
-    return pa.LargeListArray.from_arrays(
-        offsets_of(np.array([len(role.kept) for role in roles], np.int64)),
-        pa.StructArray.from_arrays(fields, fields=list(MEMBERS.value_type)),
-    )
+    counts = np.array([len(role.kept) for role in roles], np.int64)
+    return member_lists(counts, names, archive.offsets[numbers], sizes)
+
+
+def member_lists(counts: Array, names: pa.Array, offsets: Array, sizes: Array) -> pa.Array:
+    fields = [names, pa.array(offsets), pa.array(sizes)]
+    members = pa.StructArray.from_arrays(fields, fields=list(MEMBERS.value_type))
+    return pa.LargeListArray.from_arrays(offsets_of(counts), members)

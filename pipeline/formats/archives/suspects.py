@@ -31,7 +31,7 @@ def _in_file(descriptor: int, offsets: Array, sizes: Array) -> dict[int, str]:
     starts = read_ranges(descriptor, offsets, np.minimum(sizes, _START_BYTES))
     lengths = np.minimum(sizes, _END_BYTES)
     ends = read_ranges(descriptor, offsets + sizes - lengths, lengths)
-    is_sound = pc.and_(pc.starts_with(starts, _JPEG), pc.ends_with(ends, _JPEG_END))
+    is_sound = pc.and_(pc.starts_with(starts, _JPEG), pc.match_substring(ends, _JPEG_END))
     problems = {}
     for at in pc.indices_nonzero(pc.invert(is_sound)).to_pylist():
         start = starts[at].as_py()

@@ -15,6 +15,8 @@ from equipoise.pipeline.formats.archives.grouping import Sample, group, key_of
 from equipoise.pipeline.formats.archives.headers import Listing, list_members
 from equipoise.pipeline.formats.archives.loose import is_picture
 from equipoise.pipeline.formats.archives.samples import Archive, read_samples
+from equipoise.pipeline.formats.archives.side_table import read_side_table
+from equipoise.pipeline.formats.archives.uniform import read_uniform
 from equipoise.pipeline.formats.fields import images
 from equipoise.pipeline.formats.piece import (
     GRAIN,
@@ -41,11 +43,20 @@ class TarPiece(Piece):
     end: int | None = None
 
     def read(self, options: ReadOptions, notes: Notes) -> Samples:
-        url = self.file.url
+        url, is_whole = self.file.url, self.end is None
+        if (
+            options.side_tables
+            and is_whole
+            and (found := read_side_table(self.file, options, notes))
+        ):
+            return found
         with content.local_content(self.file, self.start, self.end) as (descriptor, damage):
             listing = list_members(descriptor, self.start, None if self._is_last else self.end)
+            is_damaged = damage or listing.problem
+            if not is_damaged and (found := read_uniform(url, descriptor, listing, options, notes)):
+                return found
             samples = group(listing.names)
-            if damage or listing.problem:
+            if is_damaged:
                 notes.damage(url, str(damage or self._describe(listing)))
                 _distrust_the_end(samples, listing)
 

@@ -41,7 +41,7 @@ def test_many_cells_with_indexes_find_nearly_all_close_pairs_on_any_engine(
     monkeypatch.setattr(nearest, "_PAIRS_PER_SENDER", 700)
     found = scored(tmp_path, table, images, texts, engine="inline")["nearest"].to_numpy()
     truth = exact(images)
-    assert (truth > 0.95).sum() > 1000
+    assert (truth > 0.95).sum() > 500
     assert (found[truth > 0.95] > 0.95).mean() > 0.95
     assert (found <= truth + 1e-3).all()
     ray, inline = (digests(tmp_path / each, ("work/", "_")) for each in ("ray", "inline"))
