@@ -9,7 +9,11 @@ NAMES = (
     "keywords",
     "shards",
     "tables",
+    "engines",
     "scoring",
+    "nearest",
+    "near",
+    "near_scale",
     "startup",
     "loss",
     "embedding",
@@ -18,7 +22,10 @@ NAMES = (
 )
 _ONE = "import sys, importlib; print(*importlib.import_module(sys.argv[1]).measure(), sep='\\n')"
 # polars reads this once, when it is imported.
-_ENVIRONMENTS = {"matching": {"POLARS_MAX_THREADS": "1"}}
+_ENVIRONMENTS = {
+    "matching": {"POLARS_MAX_THREADS": "1"},
+    "near": {"POLARS_MAX_THREADS": "1", "OMP_NUM_THREADS": "1"},
+}
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"No benchmark is called {min(unknown)}. There are: {', '.join(NAMES)}.")

@@ -11,7 +11,7 @@ ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("EQUIPOISE_SHARED", ROOT.parent / "shared")).resolve() / "data"
 SCRATCH = Path(os.environ.get("EQUIPOISE_BENCH_DIR", ROOT / "build" / "bench")).resolve()
 KEYWORDS = DATA / "keywords" / "english-500k.txt"
-REPEATS = 3
+REPEATS = int(os.environ.get("EQUIPOISE_BENCH_TURNS", 3))
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,10 @@ class Row:
 
     def __str__(self) -> str:
         return f"| {self.work} | {self.against} | {self.value:.3g}{self.unit} | {self.detail} |"
+
+
+def speedup(work: str, against: str, ours: float, theirs: float) -> Row:
+    return Row(work, against, theirs / ours, "×", f"{ours:.1f} s, {theirs:.1f} s")
 
 
 def median_seconds(
@@ -44,7 +48,7 @@ def median_seconds(
     return {name: statistics.median(times) for name, times in seconds.items()}
 
 
-def peak_gigabytes(pid: int) -> float:
+def peak_gigabytes(pid: int | str) -> float:
     """The most that was ever resident, mapped files and Ray's shared memory included."""
     status = Path(f"/proc/{pid}/status").read_text()
     return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9

@@ -2,11 +2,13 @@
 
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import KEYWORDS, SCRATCH
+from benchmarks.harness import KEYWORDS, SCRATCH, require
 from benchmarks.peers import THRESHOLD
 from equipoise.pipeline import CurateConfig, Run, curate
 
@@ -20,6 +22,25 @@ def clear(name: str) -> None:
     shutil.rmtree(out(name), ignore_errors=True)
     out(name).mkdir(parents=True)
     os.sync()
+
+
+def python(*arguments: object, **environment: str) -> str:
+    """A whole process, until all that it wrote is on disk. Returns its standard error."""
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    require(done.returncode == 0, f"{arguments[:3]} succeeds: {done.stderr[-2000:]}")
+    os.sync()
+    return done.stderr
+
+
+def equipoise(*arguments: object, **environment: str) -> str:
+    return python("-m", "equipoise.cli", *arguments, **environment)
+
+
+def warm_cache(shard: str) -> None:
+    """Of compiled code and of fonts."""
+    clear("warm-up")
+    equipoise("curate", shard, "--keywords", KEYWORDS, "--out", out("warm-up"))
 
 
 def config(pool: list[str], name: str, **options: object) -> CurateConfig:

@@ -45,7 +45,7 @@ def measure() -> list[Row]:
     core_seconds: dict[int, list[float]] = {1: [], FILES: []}
 
     def command(files: int) -> None:
-        arguments = [*pool[:files], "--out", out, "--engine", "inline", "--json"]
+        arguments = [*pool[:files], "--out", out, "--engine", "inline", "--no-nearest", "--json"]
         before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
         done = subprocess.run(
             [sys.executable, "-m", "equipoise.cli", "score", *arguments],
@@ -62,7 +62,7 @@ def measure() -> list[Row]:
     small, large = (
         n * PAIRS_PER_FILE / statistics.median(each) for n, each in core_seconds.items()
     )
-    work = f"Scoring 1M pairs of {WIDTH}-wide vectors"
+    work = f"Three scores for 1M pairs of {WIDTH}-wide vectors"
     times = f"{seconds['large']:.1f} s, {seconds['small']:.1f} s"
     return [
         Row(work, "", large / 1000, "k pairs a core-second", f"{small / 1000:.3g}k on a tenth"),

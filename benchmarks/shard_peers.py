@@ -1,5 +1,6 @@
 """The job on shards with `webdataset`, and with Ray Data: match, balance, keep half and write."""
 
+import sys
 from functools import cache
 from itertools import chain
 from multiprocessing import get_context
@@ -39,20 +40,16 @@ def _write(shards: list[str], kept: set[str], pattern: str) -> None:
             writer.write({name: sample[name] for name in ("__key__", "jpg", "json", "txt")})
 
 
-class WithWebdataset:
-    """Its processes are up before the clock starts, as our Ray is."""
-
-    def __init__(self) -> None:
-        self.pool = get_context("spawn").Pool(PROCESSES)
-
-    def curate(self, shards: list[str], size: int, out: Path) -> np.ndarray:
-        keys, rows = zip(*chain.from_iterable(self.pool.map(_scan, shards, 1)), strict=True)
+def with_webdataset(shards: list[str], size: int, out: Path) -> np.ndarray:
+    _automaton()  # Once, for the processes to inherit.
+    with get_context("fork").Pool(PROCESSES) as pool:
+        keys, rows = zip(*chain.from_iterable(pool.map(_scan, shards, 1)), strict=True)
         weights, kept = _choose(keys, rows, size)
-        jobs = [
-            (shards[part::PROCESSES], kept, f"{out}/{part}-%04d.tar") for part in range(PROCESSES)
-        ]
-        self.pool.starmap(_write, jobs)
-        return weights
+        parts = range(PROCESSES)
+        pool.starmap(
+            _write, [(shards[at::PROCESSES], kept, f"{out}/{at}-%04d.tar") for at in parts]
+        )
+    return weights
 
 
 def _match_batch(batch: dict) -> dict:
@@ -83,3 +80,8 @@ def with_ray_data(shards: list[str], size: int, out: Path) -> np.ndarray:
     )
     shuffled.write_webdataset(str(out), encoder=None)
     return weights
+
+
+if __name__ == "__main__":
+    size, out, *shards = sys.argv[1:]
+    np.save(f"{out}/weights.npy", with_webdataset(shards, int(size), Path(out)))

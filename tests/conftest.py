@@ -1,5 +1,6 @@
 import os
 import tempfile
+from collections import defaultdict
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -70,7 +71,7 @@ def embedding_inline(monkeypatch):
 @pytest.fixture
 def no_charts(monkeypatch):
     """Reports without their charts, which take most of a small job's time."""
-    charts = {"pairs": "", "repeats": ""}
+    charts = defaultdict(str)
     monkeypatch.setattr("equipoise.pipeline.report.charts.report_charts", lambda *_: charts)
 
 

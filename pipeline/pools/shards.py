@@ -17,7 +17,7 @@ from equipoise.pipeline.reasons import Reason
 # An offset and a size.
 Span = tuple[int, int]
 
-_READ_ONE_BY_ONE = 48
+_READ_ONE_BY_ONE, _WORTH_SPARING_BYTES = 48, 1 << 19
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,8 @@ def list_samples(shard: FileInfo, caption_field: str | None) -> list[Sample]:
         problem = Reason(row["reason"]).label.replace("_", " ") if row["reason"] else None
         if any(size > limits.MEMBER_BYTES for _, size in members.values()):
             problem = f"a member is over {limits.show(limits.MEMBER_BYTES)}"
-        samples.append(Sample(row["key"], row["caption"], members, problem))
+        captions = row["caption"] if isinstance(row["caption"], list) else [row["caption"]]
+        samples.append(Sample(row["key"], captions, members, problem))
     return samples
 
 
@@ -62,10 +63,10 @@ def read_spans(shard: FileInfo, spans: Sequence[Span]) -> Iterator[bytes]:
     """From object storage, many are fetched as the whole stretch that holds them."""
     if not spans:
         return
-    is_packed = content.is_packed(shard)
-    if len(spans) <= _READ_ONE_BY_ONE and not is_packed:
+    stretch = () if content.is_packed(shard) else (min(spans)[0], max(map(sum, spans)))
+    between = stretch and stretch[1] - stretch[0] - sum(size for _, size in spans)
+    if between and between > _WORTH_SPARING_BYTES and len(spans) <= _READ_ONE_BY_ONE:
         yield from (storage.read_bytes(shard.url, start, start + size) for start, size in spans)
         return
-    stretch = () if is_packed else (min(spans)[0], max(map(sum, spans)))
     with content.local_content(shard, *stretch) as (descriptor, _):
         yield from (os.pread(descriptor, size, offset) for offset, size in spans)

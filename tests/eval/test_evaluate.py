@@ -118,8 +118,10 @@ def test_offsets_are_the_models_own_and_used_per_task(classes, captions):
 
 
 def test_all_checkpoints_and_tasks_encode_each_image_once(classes, tmp_path, cli, monkeypatch):
-    counts, encode = [], encoded.encode_images
-    monkeypatch.setattr(encoded, "encode_images", lambda *a: counts.append(len(a[1])) or encode(*a))
+    counts, encode = [], encoded.encode_on_all_cores
+    monkeypatch.setattr(
+        encoded, "encode_on_all_cores", lambda *a: counts.append(len(a[1])) or encode(*a)
+    )
     tasks = ["--task", "zeroshot_classification", "--task", "linear_probe"]
     flags = [
         *tasks,

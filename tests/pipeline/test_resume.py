@@ -76,6 +76,8 @@ def test_a_job_killed_in_every_stage_in_turn_ends_with_the_same_bytes(clean, tmp
             if name.endswith((".npz", ".tar"))
             or (name[-5:] == ".json" and name[-13:].count(".") > 1)
         }
+        # A shuffle's own files go once its result is committed.
+        committed = {name: each for name, each in committed.items() if "/shuffle/" not in name}
         assert done.items() < committed.items()
         done = committed
     run = again(clean, tmp_path)

@@ -5,7 +5,7 @@ import pytest
 from equipoise.pipeline import InputError
 from equipoise.training import ScoreConfig, score
 from equipoise.training.scoring import nearest, neighbours
-from support.pools import column, curate_plainly, digests
+from support.pools import column, curate_plainly
 from support.vectors import topics, write_vectors
 
 
@@ -30,22 +30,17 @@ def test_a_small_pool_is_searched_exactly_and_bad_vectors_are_no_neighbours(tmp_
     np.testing.assert_allclose(found.drop_nulls(), exact(np.delete(images, 5, 0)), atol=1e-3)
 
 
-def test_many_cells_with_indexes_find_nearly_all_close_pairs_on_any_engine(
-    tmp_path, monkeypatch, embedded_ray
-):
-    table, images, texts = topics(6000, (160, 16))
+def test_many_cells_with_indexes_find_nearly_all_close_pairs_on_any_workers(tmp_path, monkeypatch):
+    table, images, texts = topics(6000, (160, 160), shared=True)
     monkeypatch.setattr(neighbours, "CELL_BYTES", 1 << 19)
-    scored(tmp_path, table, images, texts, "ray", engine="ray")
-    scored(tmp_path, table, images, texts, "inline", engine="inline")
     monkeypatch.setattr(neighbours, "_EXACT_UP_TO", 300)
     monkeypatch.setattr(nearest, "_PAIRS_PER_SENDER", 700)
-    found = scored(tmp_path, table, images, texts, engine="inline")["nearest"].to_numpy()
-    truth = exact(images)
+    found = scored(tmp_path, table, images, texts, engine="inline")
+    assert found.equals(scored(tmp_path, table, images, texts, "threads", workers=3))
+    found, truth = found["nearest"].to_numpy(), exact(images)
     assert (truth > 0.95).sum() > 500
     assert (found[truth > 0.95] > 0.95).mean() > 0.95
     assert (found <= truth + 1e-3).all()
-    ray, inline = (digests(tmp_path / each, ("work/", "_")) for each in ("ray", "inline"))
-    assert ray == inline
 
 
 def test_a_samples_further_captions_are_no_copies_of_it(tmp_path):

@@ -195,9 +195,8 @@ def test_an_interrupted_job_resumes_and_changed_vectors_are_noticed(tmp_path, mo
         patch.setattr(tasks, "score_block", lambda n, *a: 1 / 0 if n else score_block(n, *a))
         with pytest.raises(ZeroDivisionError):
             scored(pool, tmp_path / "s")
-    first = (tmp_path / "s/00000000.parquet").stat().st_mtime_ns
+    monkeypatch.setattr(tasks, "score_block", lambda n, *a: score_block(n, *a) if n else 1 / 0)
     assert scored(pool, tmp_path / "s")[0].equals(whole)
-    assert (tmp_path / "s/00000000.parquet").stat().st_mtime_ns == first
     assert not (tmp_path / "s/work").exists()
     (pool / "007.npz").touch()
     with pytest.raises(InputError, match=r"other pool.*--overwrite"):
@@ -213,7 +212,7 @@ def test_encoders_score_any_pool_and_each_caption_finds_its_row(tmp_path):
     pool, options = write_shard(tmp_path / "0.tar", samples), {"caption": "json.texts"}
     scores, manifest = scored(pool, tmp_path / "s", engine="inline", **BUILTIN, **options)
     assert (scores.columns, manifest["counts"]["dropped"]) == (
-        ["key", *SCORES, "dropped"],
+        ["key", *SCORES, "nearest", "dropped"],
         {"bad_image": 2},
     )
     run = curate(CurateConfig(pool=pool, scores=tmp_path / "s", out=tmp_path / "run", **options))

@@ -1,0 +1,99 @@
+"""What `--dedup near` finds and how fast it decodes, beside `imagehash`'s pHash."""
+
+import io
+import logging
+import tarfile
+
+import imagehash
+import numpy as np
+import polars as pl
+from PIL import Image
+
+from benchmarks import jobs
+from benchmarks.alterations import COPIES, HARDER, saved
+from benchmarks.harness import DATA, REPEATS, Row, median_seconds, require
+from equipoise.pipeline import CurateConfig, Run, curate
+
+# Of its 64 bits, as is usual.
+PHASH_RADIUS = 10
+_ALTERED, _TIMED = 500, 4000
+
+
+def _images(*paths) -> list[bytes]:
+    found = []
+    for path in paths:
+        with tarfile.open(path) as tar:
+            found += [tar.extractfile(each).read() for each in tar if each.name.endswith(".jpg")]
+    return found
+
+
+def _curated(images: list[bytes]) -> Run:
+    jobs.clear("near")
+    pool = jobs.out("near") / "pool.parquet"
+    pl.DataFrame({"image": images, "caption": "a"}).write_parquet(pool, compression="uncompressed")
+    options = {"dedup": "near", "check_images": True, "method": "none", "no_shards": True}
+    return curate(CurateConfig(pool=pool, out=jobs.out("near") / "run", engine="inline", **options))
+
+
+def _keepers(images: list[bytes]) -> np.ndarray:
+    kept = (
+        _curated(images).samples().select(pl.coalesce("duplicate_of_row", pl.int_range(pl.len())))
+    )
+    return kept.collect().to_series().to_numpy()
+
+
+def _phashes(images: list[bytes]) -> np.ndarray:
+    bits = [imagehash.phash(Image.open(io.BytesIO(each))).hash.ravel() for each in images]
+    return np.packbits(bits, axis=1).view("u8").ravel()
+
+
+def _dropped(work: str, images: list[bytes]) -> Row:
+    kept = np.zeros(0, "u8")
+    for each in _phashes(images):
+        if not (np.bitwise_count(kept ^ each) <= PHASH_RADIUS).any():
+            kept = np.append(kept, each)
+    ours = len(images) - len(set(_keepers(images)))
+    detail = f"{ours} and {len(images) - len(kept)} of {len(images):,}"
+    return Row(work, "pHash", 100 * ours / len(images), "%", detail)
+
+
+def _recalls(photos: list[bytes]) -> list[Row]:
+    opened, hashes = (
+        [Image.open(io.BytesIO(each)).convert("RGB") for each in photos],
+        _phashes(photos),
+    )
+    found = {}
+    for kind, alter in (COPIES | HARDER).items():
+        copies = list(map(alter, opened))
+        ours = np.equal(*_keepers(photos + copies).reshape(2, -1)).mean()
+        found[kind] = ours, (np.bitwise_count(_phashes(copies) ^ hashes) <= PHASH_RADIUS).mean()
+    found[f"The first {len(COPIES)} kinds"] = np.mean([found[kind] for kind in COPIES], axis=0)
+    return [
+        Row(f"Copies found: {kind}", "pHash", 100 * ours, "%", f"{ours:.1%}, {theirs:.1%}")
+        for kind, (ours, theirs) in found.items()
+    ]
+
+
+def _speed(photos: list[bytes]) -> Row:
+    images = [saved(Image.open(io.BytesIO(each)).resize((256, 256))) for each in photos[:_TIMED]]
+    stages, theirs = [], []
+    for _ in range(REPEATS):
+        run = _curated(images)
+        stages.append(run.manifest["timings"]["scan"] + run.manifest["timings"]["filter"])
+        theirs.append(median_seconds({"pHash": lambda: _phashes(images)}, 1)["pHash"])
+    require(run.counts["matched"] > 0.99 * len(images), "the images were sound")
+    ours, theirs = (len(images) / np.median(each) for each in (stages, theirs))
+    work = "Reading, checking, hashing and searching JPEGs of 256 pixels, one core"
+    return Row(work, "pHash alone", ours / theirs, "×", f"{ours:,.0f}/s, {theirs:,.0f}/s")
+
+
+def measure() -> list[Row]:
+    logging.disable(logging.INFO)
+    photos = _images(*sorted((DATA / "flickr8k/pool").glob("*.tar")))
+    return [
+        # Settings were chosen on the first shard, so these are from the last.
+        *_recalls(photos[-_ALTERED:]),
+        _dropped("Flickr8k's own photos dropped", photos),
+        _dropped("A shop's lookalikes dropped", _images(DATA / "web/lookalikes.tar")),
+        _speed(photos),
+    ]

@@ -1,0 +1,98 @@
+"""The search of `--dedup near` on made-up signatures, and on ten times as many."""
+
+import numpy as np
+import polars as pl
+
+from benchmarks import jobs
+from benchmarks.harness import Row, median_seconds, peak_gigabytes, require
+from equipoise.core.execution.session import ray_session
+from equipoise.core.execution.start import start_ray
+from equipoise.core.files import arrow
+from equipoise.core.output.stage import Stage
+from equipoise.pipeline.formats.piece import Notes
+from equipoise.pipeline.similarity.signatures import BANDS, DIGIT_BITS, THUMBNAIL_BYTES, WORDS
+from equipoise.pipeline.stages.filters import Filters
+from equipoise.pipeline.stages.near import search_ranking
+from equipoise.pipeline.stages.ranking import Ranking
+from equipoise.pipeline.stages.scan import Scan
+from equipoise.pipeline.stages.sketches import Sketches
+
+PARTITION = 31_250
+# Of 20 images, one is the placeholder, and one a copy of an image in another partition.
+_PERIOD = 20
+
+
+def _pictures(rows: np.ndarray) -> np.ndarray:
+    """Equal numbers stand for the same picture."""
+    earlier = np.maximum(rows // _PERIOD // 3, 1) * _PERIOD + 2
+    return np.select([rows % _PERIOD == 0, rows % _PERIOD == 1], [0, earlier], rows)
+
+
+def _noise(pictures: np.ndarray, words: int) -> np.ndarray:
+    """SplitMix64, so that any task can make any picture's numbers."""
+    value = (pictures[:, None] * words + np.arange(1, words + 1)).view("u8") * 0x9E3779B97F4A7C15
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        value = (value ^ value >> shift) * factor
+    return value
+
+
+class _MadeUpSketches(Sketches):
+    def thumbnails(self, partition: int, samples: np.ndarray) -> np.ndarray:
+        pictures = _pictures(partition * PARTITION + samples.astype(np.int64))
+        return _noise(pictures, THUMBNAIL_BYTES // 8).view(np.uint8)
+
+
+class _MadeUpRanking(Ranking):
+    def _sketches(self, scan: Scan) -> Sketches:
+        return _MadeUpSketches(scan.stage)
+
+
+def _write(number: int, stage: Stage) -> None:
+    rows = np.arange(PARTITION)
+    words = _noise(_pictures(number * PARTITION + rows), WORDS).view(np.int64)
+    # Real photos' first four digits collide as often as 16 random bits do.
+    words[:, :BANDS] &= sum(0b01111 << DIGIT_BITS * digit for digit in range(8))
+    sketches = pl.DataFrame({"row": rows, "signature": words}).with_columns(
+        pairs=1, pixels=65_536, file=pl.lit(None, pl.Binary)
+    )
+    arrow.write_table(Sketches(stage).files(number)[0], sketches.to_arrow())
+    pairs = pl.DataFrame({"key": rows.astype(str), "reason": np.zeros(PARTITION, np.uint8)})
+    arrow.write_table(stage.part(number, "arrow"), pairs.to_arrow())
+
+
+def _peak(_: int) -> float:
+    return peak_gigabytes("self")
+
+
+def measure(millions: int = 20) -> list[Row]:
+    jobs.clear("signatures")
+    stage, found = Stage(str(jobs.out("signatures")), "scan"), {}
+    counts = {"small": millions * 10**5, "large": millions * 10**6}
+    with ray_session(cpus=2), start_ray(None) as engine:
+
+        def search(name: str, count: int) -> None:
+            scan = Scan(stage, np.arange(0, count + 1, PARTITION))
+            own = Stage(str(jobs.out(name)), "near")
+            ranking = _MadeUpRanking(own.inner("search"), scan, Filters(), None, True)
+            found[name] = search_ranking(engine, own, ranking, Notes())
+
+        engine.map("writing", _write, range(counts["large"] // PARTITION), stage)
+        jobs.clear("warm-up")
+        search("warm-up", 2 * PARTITION)
+        rivals = {name: lambda name=name: search(name, counts[name]) for name in counts}
+        seconds = median_seconds(rivals, 1, jobs.clear)
+        peak = max(engine.map("memory", _peak, range(200)))
+    for name, count in counts.items():
+        dropped = sum(len(found[name].dropped(number)) for number in range(count // PARTITION))
+        distinct = len(np.unique(_pictures(np.arange(count))))
+        require(dropped == count - distinct, "all copies went, and nothing else")
+    for name in (*counts, "signatures"):
+        jobs.clear(name)
+    work, detail = (
+        f"Searching {millions}M images",
+        f"{seconds['large']:.0f} s, {seconds['small']:.1f} s",
+    )
+    return [
+        Row(f"{work}, time", "a tenth of them", seconds["large"] / seconds["small"], "×", detail),
+        Row(f"{work}, a worker's peak memory", "", peak, " GB"),
+    ]
