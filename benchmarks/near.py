@@ -17,6 +17,7 @@ from equipoise.pipeline import CurateConfig, Run, curate
 # Of its 64 bits, as is usual.
 PHASH_RADIUS = 10
 _ALTERED, _TIMED = 500, 4000
+_OTHER_SETS = ("recipes", "caltech101", "fashion-types")
 
 
 def _images(*paths) -> list[bytes]:
@@ -57,21 +58,27 @@ def _dropped(work: str, images: list[bytes]) -> Row:
     return Row(work, "pHash", 100 * ours / len(images), "%", detail)
 
 
-def _recalls(photos: list[bytes]) -> list[Row]:
+def _recalls(name: str, photos: list[bytes], *, by_kind: bool = False) -> list[Row]:
     opened, hashes = (
         [Image.open(io.BytesIO(each)).convert("RGB") for each in photos],
         _phashes(photos),
     )
     found = {}
-    for kind, alter in (COPIES | HARDER).items():
+    for kind, alter in (COPIES | HARDER if by_kind else COPIES).items():
         copies = list(map(alter, opened))
         ours = np.equal(*_keepers(photos + copies).reshape(2, -1)).mean()
         found[kind] = ours, (np.bitwise_count(_phashes(copies) ^ hashes) <= PHASH_RADIUS).mean()
-    found[f"The first {len(COPIES)} kinds"] = np.mean([found[kind] for kind in COPIES], axis=0)
+    mean = np.mean([found[kind] for kind in COPIES], axis=0)
+    found = (found if by_kind else {}) | {f"The first {len(COPIES)} kinds, on {name}": mean}
     return [
         Row(f"Copies found: {kind}", "pHash", 100 * ours, "%", f"{ours:.1%}, {theirs:.1%}")
         for kind, (ours, theirs) in found.items()
     ]
+
+
+def other_recalls() -> list[Row]:
+    sets = {name: sorted((DATA / "web/eval" / name).glob("test/*.tar")) for name in _OTHER_SETS}
+    return [row for name, tars in sets.items() for row in _recalls(name, _images(*tars)[1::6])]
 
 
 def _speed(photos: list[bytes]) -> Row:
@@ -92,7 +99,8 @@ def measure() -> list[Row]:
     photos = _images(*sorted((DATA / "flickr8k/pool").glob("*.tar")))
     return [
         # Settings were chosen on the first shard, so these are from the last.
-        *_recalls(photos[-_ALTERED:]),
+        *_recalls("Flickr8k", photos[-_ALTERED:], by_kind=True),
+        *other_recalls(),
         _dropped("Flickr8k's own photos dropped", photos),
         _dropped("A shop's lookalikes dropped", _images(DATA / "web/lookalikes.tar")),
         _speed(photos),
