@@ -72,9 +72,9 @@ def _measure() -> Row:
     rates = " against ".join(f"{len(vectors) / each:.0f}" for each in seconds.values())
     return Row(
         "Embedding by one actor: read, hash, decode, encode, cache",
-        "the bare encoder on ready tensors",
-        100 * seconds["bare"] / seconds["ours"],
-        "%",
+        "the unfolded encoder on ready tensors",
+        seconds["bare"] / seconds["ours"],
+        "×",
         f"{rates} images/s, EfficientNet-Lite0 on one core, start-up excluded",
     )
 

@@ -23,6 +23,8 @@ _COLOURS = (
     "#8c6d31",
     "#882255",
     "#999933",
+    "#6a3dc8",
+    "#aaaaaa",
 )
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
