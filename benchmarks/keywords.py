@@ -29,14 +29,13 @@ _LANGUAGES = {"en": 0.55, "de": 0.2, "zh": 0.1, "fr": 0.1, "cs": 0.05}
 
 
 def _equipoise(*arguments: object) -> float:
-    """Runs the command, and returns the peak memory of its largest Ray worker."""
+    """Runs the command, and returns its peak memory, which is that of all its tasks together."""
     command, peak = [Path(sys.executable).with_name("equipoise"), *arguments], 0.0
     job = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     while job.poll() is None:
         # A process may end while it is being looked at.
         with suppress(psutil.Error, OSError, IndexError):
-            workers = [each for each in job.children(True) if each.name().startswith("ray::")]
-            peak = max([peak, *(peak_gigabytes(each.pid) for each in workers)])
+            peak = peak_gigabytes(job.pid)
         time.sleep(0.2)
     require(job.returncode == 0, f"`equipoise {arguments[0]}` succeeds")
     return peak
@@ -62,7 +61,7 @@ def _building(millions: int, repeats: int) -> list[Row]:
     detail = f"{seconds['build']:.1f} s, {seconds['curate']:.1f} s; {keywords:,} keywords"
     return [
         Row(f"{work}, time", "curating them", seconds["build"] / seconds["curate"], "×", detail),
-        Row(f"{work}, a worker's peak memory", "", max(peaks), " GB"),
+        Row(f"{work}, peak memory of both workers", "", max(peaks), " GB"),
     ]
 
 

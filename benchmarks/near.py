@@ -7,16 +7,18 @@ import tarfile
 import imagehash
 import numpy as np
 import polars as pl
-from PIL import Image
+from PIL import Image, ImageOps
 
 from benchmarks import jobs
 from benchmarks.alterations import COPIES, HARDER, saved
 from benchmarks.harness import DATA, REPEATS, Row, median_seconds, require
 from equipoise.pipeline import CurateConfig, Run, curate
+from equipoise.pipeline.similarity.signatures import signatures
+from equipoise.pipeline.similarity.thumbnails import look_at
 
 # Of its 64 bits, as is usual.
 PHASH_RADIUS = 10
-_ALTERED, _TIMED = 500, 4000
+_ALTERED = 500
 _OTHER_SETS = ("recipes", "caltech101", "fashion-types")
 
 
@@ -81,17 +83,28 @@ def other_recalls() -> list[Row]:
     return [row for name, tars in sets.items() for row in _recalls(name, _images(*tars)[1::6])]
 
 
-def _speed(photos: list[bytes]) -> Row:
-    images = [saved(Image.open(io.BytesIO(each)).resize((256, 256))) for each in photos[:_TIMED]]
-    stages, theirs = [], []
-    for _ in range(REPEATS):
-        run = _curated(images)
-        stages.append(run.manifest["timings"]["scan"] + run.manifest["timings"]["filter"])
-        theirs.append(median_seconds({"pHash": lambda: _phashes(images)}, 1)["pHash"])
-    require(run.counts["matched"] > 0.99 * len(images), "the images were sound")
-    ours, theirs = (len(images) / np.median(each) for each in (stages, theirs))
-    work = "Reading, checking, hashing and searching JPEGs of 256 pixels, one core"
-    return Row(work, "pHash alone", ours / theirs, "×", f"{ours:,.0f}/s, {theirs:,.0f}/s")
+def _at_256(photos: list[bytes]) -> list[bytes]:
+    larger = (Image.open(io.BytesIO(each)).resize((256, 256)) for each in photos)
+    return [saved(side) for each in larger for side in (each, ImageOps.mirror(each))]
+
+
+def _hashing(images: list[bytes]) -> Row:
+    def ours() -> None:
+        thumbnails = b"".join(look_at(each).thumbnail for each in images)
+        signatures(np.frombuffer(thumbnails, np.uint8).reshape(len(images), -1))
+
+    seconds = median_seconds({"ours": ours, "pHash": lambda: _phashes(images)})
+    rates = ", ".join(f"{len(images) / each:,.0f}/s" for each in seconds.values())
+    work = "Decoding and hashing JPEGs of 256 pixels, one core"
+    return Row(work, "pHash", seconds["pHash"] / seconds["ours"], "×", rates)
+
+
+def _whole_stages(images: list[bytes]) -> Row:
+    runs = [_curated(images) for _ in range(REPEATS)]
+    require(runs[-1].counts["matched"] > 0.99 * len(images), "the images were sound")
+    seconds = [sum(run.manifest["timings"][each] for each in ("scan", "filter")) for run in runs]
+    work = "The same with reading, SHA-256 and the search"
+    return Row(work, "", len(images) / np.median(seconds), " images/s")
 
 
 def measure() -> list[Row]:
@@ -103,5 +116,6 @@ def measure() -> list[Row]:
         *other_recalls(),
         _dropped("Flickr8k's own photos dropped", photos),
         _dropped("A shop's lookalikes dropped", _images(DATA / "web/lookalikes.tar")),
-        _speed(photos),
+        _hashing(_at_256(photos[:1500])),
+        _whole_stages(_at_256(photos)),
     ]

@@ -20,7 +20,7 @@ from equipoise.pipeline.similarity.signatures import SIDE
 FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF", "PPM", "JPEG2000")
 
 # Below this, the decoder's blocks would show in the thumbnail.
-_DECODED_SIDE = 3 * SIDE
+_DECODED_SIDE = 2 * SIDE
 _SHRUNK_FIRST_PIXELS, _SHRUNK_SIZE = 1 << 22, (1024, 1024)
 _EXIF_WITHIN = 1 << 17
 _WEIGHT = 256
@@ -77,7 +77,7 @@ def _jpeg_scale(width: int, height: int) -> int:
 def _any_image(content: bytes) -> Look:
     image = open_image(content)
     width, height = image.size
-    image.draft(None, (_DECODED_SIDE * 2, _DECODED_SIDE * 2))
+    image.draft(None, (3 * _DECODED_SIDE, 3 * _DECODED_SIDE))
     if image.width * image.height > _SHRUNK_FIRST_PIXELS and not image.mode.startswith("I"):
         image.thumbnail(_SHRUNK_SIZE, Image.Resampling.BOX)
     seen = as_seen(image)
