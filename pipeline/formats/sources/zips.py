@@ -88,8 +88,12 @@ def read(file: FileInfo) -> bytes:
 @contextmanager
 def opened(member: FileInfo) -> Iterator[IO[bytes]]:
     directory = _directory(_archive_of(member.url, member.version))
-    with _naming_damage(member.url), directory.archive.open(directory.entries[member.url]) as file:
-        yield file
+    with _naming_damage(member.url):
+        # Some versions of `zipfile` seek from wherever another thread has left the archive.
+        with directory.archive._lock:  # type: ignore[attr-defined]
+            file = directory.archive.open(directory.entries[member.url])
+        with file:
+            yield file
 
 
 def stored_size(file: FileInfo) -> int:
