@@ -82,6 +82,13 @@ def test_a_local_pool_travels_and_a_second_job_sees_the_same_input(client, tmp_p
     assert [path.name for path in tmp_path.glob("run.inputs/*/*")] == ["my pool.parquet"]
 
 
+def test_a_second_job_compiles_nothing(client, tmp_path):
+    command = ["curate", "my pool.parquet", "--keywords", "words.txt", "--engine", "inline"]
+    first, second = (client("submit", "--", *command, "--out", tmp_path / each) for each in "ab")
+    assert (first.status, second.status) == (0, 0)
+    assert "compiling" not in second.err
+
+
 def test_a_job_scores_a_pool_that_travels_with_its_vectors(client, tmp_path):
     write_vectors("vectors", *topics(100))
     done = client("submit", "--", "score", "vectors", "--out", tmp_path / "scores")
