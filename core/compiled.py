@@ -84,6 +84,17 @@ def binary_array(data: Array, offsets: Array) -> pa.Array:
     return pa.Array.from_buffers(pa.large_binary(), len(offsets) - 1, buffers)
 
 
+def rows_as_binary(matrix: Array) -> pa.Array:
+    """A value for each row of a contiguous matrix, without a copy."""
+    return binary_array(matrix, np.arange(len(matrix) + 1) * matrix.shape[1] * matrix.itemsize)
+
+
+def binary_as_rows(values: pa.Array | pa.ChunkedArray) -> Array:
+    """One or more equally long values, as a matrix of their bytes."""
+    data, offsets = string_buffers(one_array(values))
+    return data[offsets[0] : offsets[-1]].reshape(len(values), -1)
+
+
 def offsets_of(sizes: Array) -> Array:
     """The n + 1 bounds of items of these sizes, laid end to end."""
     offsets = np.zeros(len(sizes) + 1, np.int64)

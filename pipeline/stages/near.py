@@ -11,7 +11,10 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from equipoise.core.compiled import Array, binary_array, one_array, string_buffers
+from equipoise.core.compiled import (
+    binary_as_rows,
+    rows_as_binary,
+)
 from equipoise.core.execution.engine import Engine
 from equipoise.core.output.exchange import Exchange
 from equipoise.core.output.stage import Stage
@@ -23,7 +26,6 @@ from equipoise.pipeline.similarity.signatures import (
     BIT_WORDS,
     DIGIT_BITS,
     DIGITS,
-    THUMBNAIL_BYTES,
     WORDS,
 )
 from equipoise.pipeline.stages.exclusion import ExcludedSet
@@ -147,9 +149,8 @@ def _answer(number: int, _: int, search: _Search) -> None:
     if requests := search.requests.receive(number):
         images = search.ranking.find(number, pl.Series(requests["original"]))
         thumbnails = search.ranking.thumbnails(number, images["sample"])
-        offsets = np.arange(len(images) + 1) * THUMBNAIL_BYTES
         table = images.select(original="rank", original_key="key", original_file="file").to_arrow()
-        table = table.append_column("thumbnail", binary_array(thumbnails, offsets))
+        table = table.append_column("thumbnail", rows_as_binary(thumbnails))
         askers = requests["asker"].to_numpy()
     search.thumbnails.send(number, table, askers)
 
@@ -162,14 +163,9 @@ def _confirm(number: int, _: int, search: _Search) -> None:
         samples, places = np.unique(
             ranking.find(number, tried["copy"])["sample"], return_inverse=True
         )
-        ours, theirs = ranking.thumbnails(number, samples), _as_rows(answers["thumbnail"])
+        ours, theirs = ranking.thumbnails(number, samples), binary_as_rows(answers["thumbnail"])
         both = np.stack([places, tried["answer"]], axis=1)
         batches = np.split(both, range(_BATCH, len(both), _BATCH))
         alike = [are_alike(ours[each[:, 0]], theirs[each[:, 1]]) for each in batches]
         links = tried.filter(np.concatenate(alike)).select(*LINKS)
     ranking.store(number, "links", links)
-
-
-def _as_rows(thumbnails: pa.ChunkedArray) -> Array:
-    data, offsets = string_buffers(one_array(thumbnails))
-    return data[offsets[0] : offsets[-1]].reshape(-1, THUMBNAIL_BYTES)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from equipoise.core.compiled import Array, binary_array, offsets_of
+from equipoise.core.compiled import Array, offsets_of, rows_as_binary
 from equipoise.core.files import arrow
 from equipoise.core.output.stage import Stage
 from equipoise.pipeline import limits
@@ -98,7 +98,7 @@ class Ranking:
         ranks = images["rank"].to_numpy().copy()
         suspects = np.flatnonzero(images["signature"].arr.first().is_duplicated())
         thumbnails = self.thumbnails(number, images["sample"].gather(suspects))
-        whole = binary_array(thumbnails, np.arange(len(suspects) + 1) * thumbnails.shape[1])
+        whole = rows_as_binary(thumbnails)
         alike = pl.DataFrame({"rank": ranks[suspects], "thumbnail": pl.Series(whole)})
         ranks[suspects] = alike.select(pl.col("rank").min().over("thumbnail")).to_series()
         return ranks

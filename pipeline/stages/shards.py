@@ -67,7 +67,7 @@ def write_shards(
     storage.write_json(
         f"{stage.out}/{SIZES}", dict(zip(names, shuffle.shard_sizes.tolist(), strict=True))
     )
-    storage.remove_tree(mapped.folder)
+    mapped.remove()
 
 
 def _warning_of_suspects(found: list[Any]) -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from equipoise.core.compiled import Array, one_array, string_buffers
+from equipoise.core.compiled import Array, binary_as_rows
 from equipoise.core.files import arrow
 from equipoise.core.output.stage import Stage
 from equipoise.pipeline.formats.fields import looks
@@ -70,7 +70,6 @@ class Sketches:
 def _fill(thumbnails: Array, samples: pa.Table) -> None:
     """A flat image, or one that does not decode, is a copy only of the same bytes."""
     filled = samples[looks.THUMBNAIL].fill_null(bytes(THUMBNAIL_BYTES))
-    data, offsets = string_buffers(one_array(filled))
-    thumbnails[:] = data[offsets[0] : offsets[-1]].reshape(thumbnails.shape)
+    thumbnails[:] = binary_as_rows(filled)
     for at in np.flatnonzero(is_flat(thumbnails)):
         thumbnails[at] = noise_for(samples[looks.HASH][at].as_py())

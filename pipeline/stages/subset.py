@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 import polars as pl
 
-from equipoise.core.compiled import Array, one_array, string_buffers
+from equipoise.core.compiled import Array, binary_as_rows
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import storage
 from equipoise.core.output.stage import Stage
@@ -56,8 +56,7 @@ def _sort_uids(number: int, _: int, stage: Stage, scan: Scan) -> int:
     chosen = uids.str.contains("^[0-9a-fA-F]{32}$").fill_null(False).to_numpy() & (copies > 0)
     if not chosen.any():
         return 0
-    data, offsets = string_buffers(one_array(uids.filter(chosen).str.decode("hex").to_arrow()))
-    halves = data[offsets[0] : offsets[-1]].view(">u8").reshape(-1, 2)
+    halves = binary_as_rows(uids.filter(chosen).str.decode("hex").to_arrow()).view(">u8")
     rows = np.column_stack([halves.astype("<u8"), copies[chosen].astype("<u8")])
     storage.write_bytes(stage.part(number, "uids"), _sorted(rows).tobytes())
     return int(copies[chosen].sum())

@@ -8,7 +8,12 @@ import polars as pl
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
-from equipoise.core.compiled import Array, binary_array, offsets_of, one_array, string_buffers
+from equipoise.core.compiled import (
+    Array,
+    binary_as_rows,
+    offsets_of,
+    rows_as_binary,
+)
 from equipoise.core.execution.engine import Engine
 from equipoise.core.output.exchange import Exchange
 from equipoise.core.output.stage import Stage
@@ -92,8 +97,7 @@ class Search:
         return filled.set(scores["cosine"].is_null(), None)
 
     def _travellers(self, batch: Batch) -> pa.Table:
-        halves = np.ascontiguousarray(batch.images, np.float16)
-        images = binary_array(halves, np.arange(len(batch) + 1) * halves[0].nbytes)
+        images = rows_as_binary(np.ascontiguousarray(batch.images, np.float16))
         cells = {f"cell {at}": each for at, each in enumerate(self.cells.of(batch.images).T)}
         return pa.table({"row": batch.rows, "image": images, **cells})
 
@@ -101,9 +105,8 @@ class Search:
 def _search_cell(cell: int, _: int, search: Search) -> None:
     rows, cosines = np.zeros(0, np.int64), np.zeros(0, np.float32)
     if found := search.images.receive(cell):
-        rows, (data, offsets) = found["row"].to_numpy(), string_buffers(one_array(found["image"]))
+        rows, images = found["row"].to_numpy(), binary_as_rows(found["image"]).view(np.float16)
         del found
-        images = data[offsets[0] : offsets[-1]].view(np.float16).reshape(len(rows), -1)
         with threadpool_limits(1):
             cosines = search.cells.nearest_earlier(images)
     parts = np.searchsorted(search.bounds, rows, "right") - 1
