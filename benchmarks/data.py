@@ -15,6 +15,7 @@ from benchmarks.harness import DATA, KEYWORDS, SCRATCH, require
 
 _ROWS_PER_FILE = 1_000_000
 _PHOTO_PIXELS = 480
+_MARKS = pl.Series([" - ", " | ", ", ", ": ", " – ", " » ", "’s ", "… ", " (2019) ", " © ", "/"])
 
 
 def keywords() -> list[str]:
@@ -26,7 +27,20 @@ def real_captions(name: str) -> pl.Series:
     if name == "Flickr titles":
         path = DATA / "captions/flickr-titles.csv"
         return pl.read_csv(path, separator="\t", infer_schema=False)["title"].drop_nulls()
+    if name == "raw alt-text":
+        return _raw_alt_text()
     return pl.read_parquet(DATA / "captions/cc3m-val.parquet")["caption"]
+
+
+def _raw_alt_text() -> pl.Series:
+    """A stand-in, since public sets are cleaned: a title or a sentence in one of five languages,
+    some punctuation, and a seller's title."""
+    sentences = pl.read_parquet(DATA / "captions/five-languages.parquet")["caption"]
+    firsts = pl.concat([sentences, real_captions("Flickr titles").alias("caption")])
+    sellers = pl.read_parquet(DATA / "web/pool/*.parquet").filter(source="apparel")["text"]
+    rng = np.random.default_rng(0)
+    marks, titles = (each[rng.integers(len(each), size=len(firsts))] for each in (_MARKS, sellers))
+    return firsts + marks + titles
 
 
 def varied_captions(name: str, count: int, seed: int = 0) -> pl.Series:

@@ -13,7 +13,7 @@ from benchmarks import data, peers
 from benchmarks.harness import Row, median_seconds, require
 from equipoise.pipeline import KeywordIndex
 
-CAPTIONS = {"Flickr titles": 1_000_000, "CC3M": 300_000}
+CAPTIONS = {"Flickr titles": 1_000_000, "CC3M": 300_000, "raw alt-text": 300_000}
 RULES = ("metaclip", "words")
 _UNSPACED = r"\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}ー"
 _LETTER = rf"[\p{{L}}--[{_UNSPACED}]]"

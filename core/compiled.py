@@ -9,50 +9,43 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from equipoise.core.kernel_cache import keep_on_disk
+from equipoise.core.kernel_parts import PartCompiler, once_for_each_type
 
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Wrappers that nothing calls would take much of the time to compile.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
+# Wrappers that nothing calls, and reference counts, would take much of the time to compile.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True, "_nrt": False}
+_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": PartCompiler}
 
 
 def kernel(function: F) -> F:
-    """Compile on first use, and keep the machine code on disk for later processes."""
-    return cast(F, keep_on_disk(numba.njit(nogil=True, **_OPTIONS)(function)))
+    """Compile on first use, and keep the machine code on disk. Its caller makes all its arrays."""
+    return _kernel(function)
+
+
+def allocating_kernel(function: F) -> F:
+    """A kernel that may make arrays. It is slower to compile and to load."""
+    return _kernel(function, _nrt=True, no_rewrites=False)
 
 
 def vector_kernel(function: F) -> F:
     """A kernel on finite numbers whose sums may be reordered, so that it can use wide registers."""
-    return cast(F, keep_on_disk(numba.njit(nogil=True, fastmath=True, **_OPTIONS)(function)))
+    return _kernel(function, fastmath=True)
+
+
+def _kernel(function: F, **options: bool) -> F:
+    return cast(F, keep_on_disk(numba.njit(nogil=True, **_OPTIONS | options)(function)))
 
 
 def inner(function: F) -> F:
-    """A part of a kernel that allocates nothing, so its arrays need no reference counting."""
-    return cast(F, _once_for_each_type(numba.njit(**_INNER)(function)))
+    """A part of a kernel. It makes no arrays."""
+    return cast(F, once_for_each_type(numba.njit(**_INNER)(function)))
 
 
 def inlined(function: F) -> F:
     """A part of a kernel that is called too often to pay for a call."""
-    return cast(F, _once_for_each_type(numba.njit(**_INNER, forceinline=True)(function)))
-
-
-def _once_for_each_type(dispatcher: Any) -> Any:
-    """numba would compile a function again for each constant that it is called with."""
-    template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda types, named: template(
-        tuple(map(numba.types.unliteral, types)), named
-    )
-    return dispatcher
-
-
-def unsigned(index: Any) -> Any:
-    """Marks an index as not negative, which spares numba's test for wrap-around."""
-    return np.uint64(index)
-
-
-numba.extending.register_jitable(forceinline=True)(unsigned)
+    return cast(F, once_for_each_type(numba.njit(**_INNER, forceinline=True)(function)))
 
 
 def readonly(array: Array) -> Array:

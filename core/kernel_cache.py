@@ -49,20 +49,28 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
     _impl_class = _Storage
 
-    def __init__(self, function: Any, held: ExitStack) -> None:
+    def __init__(self, function: Any, held: ExitStack, allocates: bool) -> None:
         super().__init__(function)
+        self._allocates = allocates
         self._held, self._lock = held, f"{self.cache_path}/{self._impl.filename_base}.lock"
 
     def load_overload(self, *key: Any) -> Any:
-        if stored := super().load_overload(*key):
+        if stored := self._load(*key):
             return stored
         # Without a lock each process merely compiles for itself.
         with suppress(OSError):
             fcntl.flock(self._held.enter_context(open(self._lock, "w")), fcntl.LOCK_EX)  # noqa: SIM115
-        stored = super().load_overload(*key)
+        stored = self._load(*key)
         if not stored:
             _announce()
         return stored
+
+    def _load(self, *key: Any) -> Any:
+        if self._allocates:
+            return super().load_overload(*key)
+        # numba would first import all that it can compile, and SciPy with it.
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(*key)
 
 
 @cache
@@ -77,5 +85,6 @@ def keep_on_disk(dispatcher: Any) -> Any:
         with global_compiler_lock, held:
             return compile(signature)
 
-    dispatcher._cache, dispatcher.compile = _Cache(dispatcher.py_func, held), compile_and_unlock
+    dispatcher._cache = _Cache(dispatcher.py_func, held, dispatcher.targetoptions["_nrt"])
+    dispatcher.compile = compile_and_unlock
     return dispatcher

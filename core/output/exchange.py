@@ -180,16 +180,16 @@ def _read_merged(urls: Sequence[str], section: int) -> pa.Table | None:
 
 def bucket_of(keys: pa.Array, buckets: int) -> Array:
     """For each of these large strings or binaries, a bucket that equal ones share."""
-    return np.asarray(_hashes(*string_buffers(keys)) % buckets)
+    hashes = np.empty(len(keys), np.int64)
+    _hash(*string_buffers(keys), hashes)
+    return hashes % buckets
 
 
 @kernel
-def _hashes(data: Array, offsets: Array) -> Array:
+def _hash(data: Array, offsets: Array, hashes: Array) -> None:
     """FNV-1a. Library hashes may differ between nodes, and between a start and its resume."""
-    hashes = np.empty(len(offsets) - 1, np.int64)
     for row in range(len(hashes)):
         value = np.uint64(0xCBF29CE484222325)
         for byte in data[offsets[row] : offsets[row + 1]]:
             value = (value ^ np.uint64(byte)) * np.uint64(0x100000001B3)
         hashes[row] = value >> np.uint64(16)
-    return hashes

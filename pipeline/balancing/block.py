@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from equipoise.core.compiled import Array, kernel, offsets_of, readonly, unsigned
+from equipoise.core.compiled import Array, kernel, offsets_of, readonly
+from equipoise.core.intrinsics import unsigned
 from equipoise.pipeline.balancing.step import Vector
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from equipoise.core.compiled import Array, kernel, offsets_of
+from equipoise.core.compiled import Array, allocating_kernel, inner, offsets_of
 from equipoise.pipeline.balancing.marginals import Marginal
 from equipoise.pipeline.balancing.step import Vector
 
@@ -43,7 +43,7 @@ def round_strata(
     return copies
 
 
-@kernel
+@allocating_kernel
 def _swap(
     extra: Array,
     odds: Array,
@@ -80,7 +80,7 @@ def _swap(
         extra[giver], extra[taker], raised[place] = 0, 1, taker
 
 
-@kernel
+@inner
 def _cost(error: float) -> int:
     """Whole copies off, squared: a miss can then wander freely until it meets its opposite."""
     return int(abs(error) + _NEAR_WHOLE) ** 2

@@ -11,9 +11,12 @@ from equipoise.core.compiled import Array, offsets_of, readonly
 WORDS, METACLIP, SUBSTRING = range(3)
 RULES = {"words": WORDS, "metaclip": METACLIP, "substring": SUBSTRING}
 
-# Kinds of character. LETTER and RUN join into one token, which the shared bit tests at once.
-SPACE, SINGLE, RUN, LETTER = range(4)
-JOINS = 2
+# Two neighbours are of one token if each holds on to the other, or if one is an apostrophe
+# between letters.
+SOLID, HOLDS_LEFT, HOLDS_RIGHT, ALPHABETIC, APOSTROPHE = (1 << bit for bit in range(5))
+# Kinds of character, as sets of those flags.
+SPACE, SINGLE, RUN = 0, SOLID, SOLID | HOLDS_LEFT | HOLDS_RIGHT
+LETTER = RUN | ALPHABETIC
 METACLIP_PUNCTUATION = ",.;:?!`"
 CODE_POINTS = 0x110000
 # No character past this one has a case.
@@ -32,7 +35,7 @@ UNSPACED = (
 class Alphabet(NamedTuple):
     rule: int
     ignore_case: bool
-    # By code point under `words`, by byte under `metaclip`.
+    # By code point under `words`, by byte under the other rules.
     kinds: Array
     # Code point c becomes `rewrites[rewrite_offsets[r - 1]:rewrite_offsets[r]]`, where
     # `r = rewrite_of[c]`; r = 0 leaves it as it is.
@@ -46,6 +49,8 @@ def alphabet(rule: str, ignore_case: bool, *, for_keywords: bool = False) -> Alp
     rewritten = _case_folds() if ignore_case else {}
     if rule == "words":
         kinds, rewritten = _word_kinds(), {**rewritten, "’": "'"}
+    elif rule == "substring":
+        kinds = np.full(256, SINGLE, np.uint8)
     else:
         kinds = np.full(256, RUN, np.uint8)
         # MetaCLIP spaces out captions only, which is why `St. Louis` can never match.
@@ -99,6 +104,7 @@ def _word_kinds(splits_unspaced: bool = True) -> Array:
         _mark(lower_planes, f"[{UNSPACED}]", SINGLE)
     _mark(lower_planes, r"\p{White_Space}", SPACE)
     kinds[0xE0100:0xE01F0] = RUN
+    kinds[ord("'")] |= APOSTROPHE
     return kinds
 
 

@@ -13,8 +13,9 @@ from equipoise.core.errors import InputError, quote
 from equipoise.pipeline import limits
 from equipoise.pipeline.matching import trie
 from equipoise.pipeline.matching.alphabet import RULES, Alphabet, alphabet, changed_by_nfc
+from equipoise.pipeline.matching.characters import rows_holding
+from equipoise.pipeline.matching.lexicon import Lexicon
 from equipoise.pipeline.matching.search import search
-from equipoise.pipeline.matching.tokens import new_batch, rows_holding
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -37,7 +38,8 @@ class KeywordIndex:
         self._unstable = changed_by_nfc() if rule == "words" else None
         texts = _as_strings(keywords, "keywords")
         _check_limits(texts)
-        self._trie = _build(alphabet(rule, ignore_case, for_keywords=True), *self._buffers(texts))
+        letters = alphabet(rule, ignore_case, for_keywords=True)
+        self._lexicon, self._trie = trie.build(letters, *self._buffers(texts))
 
     def __len__(self) -> int:
         return len(self._trie.twins) - 1
@@ -56,19 +58,10 @@ class KeywordIndex:
     def _rows(self, captions: Any) -> tuple[Array, Array]:
         data, offsets = self._buffers(_as_strings(captions, "captions"))
         # Unpickling may have made the tables writable, for which the kernel is not compiled.
-        rule, ignore_case, *letters = self._alphabet
-        tables = Alphabet(rule, ignore_case, *map(readonly, letters)), _readonly(self._trie)
-        batch = new_batch(offsets)
-        indptr = np.zeros(len(offsets), np.int64)
-        last_seen = np.zeros(len(self) + 1, np.int32)
-        # Room for a match every four bytes, and for one caption that matches every keyword.
-        indices = np.empty((offsets[-1] - offsets[0]) // 4 + len(last_seen), np.int32)
-        row = 0
-        while True:
-            row = search(*tables, data, offsets, batch, row, indptr, indices, last_seen)
-            if row == len(indptr) - 1:
-                return indptr, indices[: indptr[-1]]
-            indices = np.concatenate([indices, np.empty_like(indices)])
+        rule, ignore_case, *tables = self._alphabet
+        letters = Alphabet(rule, ignore_case, *map(readonly, tables))
+        lexicon = Lexicon(*map(readonly, self._lexicon))
+        return search(letters, lexicon, trie.Trie(*map(readonly, self._trie)), data, offsets)
 
     def _buffers(self, texts: pa.Array) -> tuple[Array, Array]:
         return string_buffers(texts if self._unstable is None else composed(texts, self._unstable))
@@ -84,7 +77,7 @@ def rewrite_rows_holding(
     texts: pa.Array, marked: Array, rewrite: Callable[[pl.Series], pl.Series]
 ) -> pa.Array:
     """Slow work on only the texts that hold a marked character."""
-    found = rows_holding(*string_buffers(texts), readonly(marked))
+    found = rows_holding(*string_buffers(texts), marked)
     if not found.any():
         return texts
     rewritten = rewrite(pl.Series(texts.filter(found))).to_arrow()
@@ -117,24 +110,3 @@ def _check_limits(keywords: pa.Array) -> None:
     if sizes.max(initial=0) > limits.KEYWORD_BYTES:
         longest = quote(keywords[int(sizes.argmax())].as_py())
         raise InputError(f"The keyword {longest} is over {limits.KEYWORD_BYTES:,} bytes long.")
-
-
-def _readonly(tables: trie.Trie) -> trie.Trie:
-    return trie.Trie(*map(readonly, tables))
-
-
-def _build(letters: Alphabet, data: Array, offsets: Array) -> trie.Trie:
-    batch = new_batch(offsets)
-    tokens = trie.count_tokens(letters, data, offsets, batch)
-    words, edges = int(tokens.sum()), int(np.maximum(tokens - 1, 0).sum())
-    if letters.rule == RULES["substring"]:
-        words = 256
-    # At most half full, so probes are short and always end.
-    tables = trie.Trie(
-        words=np.zeros((2 * words + 1, 3), np.int64),
-        spellings=np.empty(3 * (offsets[-1] - offsets[0]), np.uint8),
-        edges=np.zeros((2 * edges + 1, 2), np.int64),
-        twins=np.zeros(len(offsets), np.int32),
-    )
-    spelled = trie.insert(letters, data, offsets, batch, tables)
-    return tables._replace(spellings=tables.spellings[:spelled].copy())

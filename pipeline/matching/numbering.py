@@ -5,12 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from equipoise.core.compiled import Array, binary_array, inner, kernel, string_buffers, unsigned
+from equipoise.core.compiled import Array, binary_array, kernel, string_buffers
+from equipoise.core.intrinsics import unsigned
 from equipoise.pipeline.matching.alphabet import Alphabet
-from equipoise.pipeline.matching.tokens import Batch, new_batch, tokenise
-from equipoise.pipeline.matching.trie import Trie, find_word, key_tokens, store_word
+from equipoise.pipeline.matching.lexicon import (
+    Lexicon,
+    fetch_homes,
+    find_token,
+    key_tokens,
+    new_lexicon,
+)
+from equipoise.pipeline.matching.tokens import Batch, most_tokens, new_batch, tokenise
 
-# A table never grows: past this many distinct tokens, or this many in all, a new one starts.
+# A lexicon never grows: past this many distinct tokens, or this many in all, a new one starts.
 _DISTINCT, _TOKENS = 1 << 19, 1 << 24
 
 
@@ -20,16 +27,27 @@ def number_tokens(letters: Alphabet, texts: pa.Array) -> Iterator[tuple[pa.Array
     The token at place 0 is empty, and ends every text.
     """
     data, offsets = string_buffers(texts)
-    batch, first = new_batch(offsets), 0
-    while first < len(texts):
-        size, spare = int(offsets[-1] - offsets[first]), len(batch.starts)
-        ends = np.zeros(min(size, _DISTINCT) + spare + 2, np.int64)
-        ids = np.empty(min(size + len(texts), _TOKENS) + spare, np.int32)
-        words = np.zeros((2 * len(ends), 3), np.int64)
-        table = Trie(words, np.empty(3 * size, np.uint8), words[:0], ids[:0])
-        first, distinct, count = _number(letters, data, offsets, batch, first, table, ends, ids)
-        tokens = binary_array(table.spellings, ends[: distinct + 1])
-        yield tokens.cast(pa.large_string()), ids[:count]
+    while len(offsets) > 1:
+        spare = most_tokens(new_batch(offsets))
+        rows, lexicon, numbers = numbered(
+            letters, data, offsets, _DISTINCT + spare, _TOKENS + spare
+        )
+        yield binary_array(lexicon.spellings, lexicon.ends).cast(pa.large_string()), numbers
+        offsets = offsets[rows:]
+
+
+def numbered(
+    letters: Alphabet, data: Array, offsets: Array, distinct: int, tokens: int | None = None
+) -> tuple[int, Lexicon, Array]:
+    """As many texts as there is room for, their lexicon, and their tokens' numbers and zeros."""
+    batch, size = new_batch(offsets), 3 * int(offsets[-1] - offsets[0])
+    most = size + 2 * len(offsets)
+    lexicon = new_lexicon(min(distinct, most), size)
+    numbers = np.empty(min(tokens or most, most), np.int32)
+    keys = np.empty(3 * most_tokens(batch), np.int64)
+    rows, distinct, count = _number(letters, data, offsets, batch, keys, lexicon, numbers)
+    ends = lexicon.ends[: distinct + 2]
+    return rows, Lexicon(lexicon.rows, lexicon.spellings[: ends[-1]], ends), numbers[:count]
 
 
 @kernel
@@ -38,40 +56,35 @@ def _number(
     data: Array,
     offsets: Array,
     batch: Batch,
-    first: int,
-    table: Trie,
-    ends: Array,
-    ids: Array,
-) -> tuple[int, int, int]:
-    spare = len(batch.starts)
-    keys, homes = np.empty((spare, 2), np.uint64), np.empty(spare, np.int64)
-    distinct, count = 1, 0
-    while first < len(offsets) - 1 and distinct + spare < len(ends) and count + spare <= len(ids):
-        rows = tokenise(letters, data, offsets, first, batch)
-        key_tokens(table.words, batch, batch.first_token[rows], keys, homes)
-        distinct = _number_batch(table, batch, rows, keys, homes, distinct, ends, ids[count:])
-        first, count = first + rows, count + batch.first_token[rows] + rows
-    return first, distinct, count
-
-
-@inner
-def _number_batch(
-    table: Trie,
-    batch: Batch,
-    rows: int,
     keys: Array,
-    homes: Array,
-    distinct: int,
-    ends: Array,
-    ids: Array,
-) -> int:
-    for text in range(rows):
-        for token in range(batch.first_token[text], batch.first_token[text + 1]):
-            row = unsigned(find_word(table, batch, token, keys, homes[token]))
-            if not table.words[row, 2]:
-                ends[distinct + 1] = store_word(table, batch, token, keys, row, ends[distinct])
-                table.words[row, 2] = distinct
-                distinct += 1
-            ids[unsigned(token + text)] = table.words[row, 2]
-        ids[batch.first_token[text + 1] + text] = 0
-    return distinct
+    lexicon: Lexicon,
+    numbers: Array,
+) -> tuple[int, int, int]:
+    (table, spellings, ends), text, spans = lexicon, batch.text, batch.spans
+    first = distinct = count = spelled = 0
+    while first < len(offsets) - 1:
+        rows = tokenise(letters, data, offsets, first, batch)
+        tokens = batch.first_token[rows]
+        if distinct + tokens + 2 > len(ends) or count + tokens + rows > len(numbers):
+            break
+        key_tokens(len(table), text, spans, tokens, keys)
+        fetch_homes(table, keys, tokens)
+        token = 0
+        for own in range(rows):
+            while token < batch.first_token[unsigned(own + 1)]:
+                row = find_token(lexicon, text, spans, keys, token)
+                if not table[unsigned(row + 2)]:
+                    distinct += 1
+                    table[unsigned(row)] = keys[unsigned(3 * token)]
+                    table[unsigned(row + 1)] = keys[unsigned(3 * token + 1)]
+                    table[unsigned(row + 2)] = distinct
+                    position = spans[unsigned(2 * token)]
+                    while position < spans[unsigned(2 * token + 1)]:
+                        spellings[unsigned(spelled)] = text[unsigned(position)]
+                        position, spelled = position + 1, spelled + 1
+                    ends[unsigned(distinct + 1)] = spelled
+                numbers[unsigned(count)] = table[unsigned(row + 2)]
+                token, count = token + 1, count + 1
+            numbers[unsigned(count)], count = 0, count + 1
+        first += rows
+    return first, distinct, count

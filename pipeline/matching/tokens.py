@@ -1,26 +1,37 @@
-"""Cuts a batch of texts into tokens. A keyword matches where its tokens occur in a row."""
+"""Cuts a batch of texts into tokens. A keyword matches where its tokens occur in a row.
 
-from typing import Any, NamedTuple
+Each byte gets flags. Those of 64 bytes make a number, in which a few shifts mark every token.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from equipoise.core.compiled import Array, inlined, inner, kernel, unsigned
+from equipoise.core.compiled import Array, inlined, inner
+from equipoise.core.intrinsics import (
+    VECTOR_BYTES,
+    bytes_with,
+    lowest_bit,
+    unsigned,
+    without_lowest_bit,
+)
 from equipoise.pipeline.matching.alphabet import (
-    CODE_POINTS,
-    JOINS,
-    LETTER,
+    ALPHABETIC,
+    APOSTROPHE,
+    HOLDS_LEFT,
+    HOLDS_RIGHT,
     METACLIP,
     RUN,
     SINGLE,
-    SPACE,
+    SOLID,
     WORDS,
     Alphabet,
 )
+from equipoise.pipeline.matching.characters import character, next_past_ascii, respell
 
 # Enough texts for their cache misses to overlap, few enough for the batch to stay in cache.
-BATCH_ROWS = 64
-_BATCH_BYTES = 8192
-_APOSTROPHE = ord("'")
+_BATCH_ROWS = 64
+_BATCH_BYTES = 4096
 
 
 class Batch(NamedTuple):
@@ -28,175 +39,112 @@ class Batch(NamedTuple):
 
     capacity: int
     text: Array
-    text_ends: Array
+    flags: Array
+    bounds: Array
     first_token: Array
-    starts: Array
-    ends: Array
+    # Each token's start and end in `text`.
+    spans: Array
 
 
 def new_batch(offsets: Array) -> Batch:
     capacity = max(_BATCH_BYTES, int(np.diff(offsets).max(initial=0)))
-    # Case folding can triple a text, and a word's key is read as 16 bytes wherever it ends.
-    text = np.empty(3 * capacity + 16, np.uint8)
-    tokens = 3 * capacity + BATCH_ROWS + 2
-    text_ends, first_token = np.zeros((2, BATCH_ROWS + 1), np.int64)
-    starts, ends = np.empty((2, tokens), np.int64)
-    return Batch(capacity, text, text_ends, first_token, starts, ends)
+    # Case folding can triple a text, and a whole vector is read wherever it ends.
+    text, flags = np.zeros((2, 3 * capacity + 2 * VECTOR_BYTES), np.uint8)
+    bounds, first_token = np.zeros((2, _BATCH_ROWS + 1), np.int64)
+    spans = np.empty(2 * (3 * capacity + _BATCH_ROWS + 2), np.int64)
+    return Batch(capacity, text, flags, bounds, first_token, spans)
 
 
-@inlined
-def eight_bytes(data: Array, position: int) -> Any:
-    """The compiler makes one load of this."""
-    value = np.uint64(0)
-    for byte in range(8):
-        value |= np.uint64(data[unsigned(position) + unsigned(byte)]) << np.uint64(8 * byte)
-    return value
-
-
-@inlined
-def _all_ascii(data: Array, position: int, end: int) -> bool:
-    high_bits = np.uint64(0x8080808080808080)
-    return position + 8 <= end and not eight_bytes(data, position) & high_bits
-
-
-@inlined
-def _character(data: Array, position: int, end: int) -> tuple[int, int]:
-    """The code point at `position` and its size. A broken sequence is U+FFFD, one byte long."""
-    lead = int(data[unsigned(position)])
-    if lead < 0x80:
-        return lead, 1
-    size = 2 + (lead >= 0xE0) + (lead >= 0xF0)
-    if lead < 0xC2 or position + size > end:
-        return 0xFFFD, 1
-    code = lead & (0x7F >> size)
-    for following in range(1, size):
-        code = code << 6 | data[unsigned(position + following)] & 0x3F
-    return min(code, CODE_POINTS - 1), size
-
-
-@kernel
-def rows_holding(data: Array, offsets: Array, marked: Array) -> Array:
-    """By row: whether it holds a marked character. No ASCII character is marked."""
-    found = np.zeros(len(offsets) - 1, np.bool_)
-    position, end, row = offsets[0], offsets[-1], 0
-    while position < end:
-        if _all_ascii(data, position, end):
-            position += 8
-            continue
-        code, size = _character(data, position, end)
-        if code < len(marked) and marked[code]:
-            while offsets[row + 1] <= position:
-                row += 1
-            found[row] = True
-        position += size
-    return found
+def most_tokens(batch: Batch) -> int:
+    return len(batch.spans) // 2
 
 
 @inner
 def tokenise(alphabet: Alphabet, data: Array, offsets: Array, first: int, batch: Batch) -> int:
     """Fill the batch with texts from row `first` on, and return how many it took."""
-    rows = min(BATCH_ROWS, len(offsets) - 1 - first)
-    while offsets[first + rows] - offsets[first] > batch.capacity:
-        rows -= 1
-    _rewrite(alphabet, data, offsets[first : first + rows + 1], batch)
-    count = 0
+    bounds, rows, count = batch.bounds, 0, 0
+    bounds[0] = offsets[unsigned(first)]
+    while rows < _BATCH_ROWS and first + rows + 1 < len(offsets):
+        end = offsets[unsigned(first + rows + 1)]
+        if end - bounds[0] > batch.capacity:
+            break
+        rows += 1
+        bounds[unsigned(rows)] = end
+    respell(alphabet, data, rows, bounds, batch.text)
+    _flag(alphabet.rule, alphabet.kinds, batch.text, bounds[rows], batch.flags)
     for row in range(rows):
-        start, end = batch.text_ends[row], batch.text_ends[row + 1]
-        if alphabet.rule == WORDS:
-            count = _word_tokens(alphabet.kinds, batch, start, end, count)
-        elif alphabet.rule == METACLIP:
-            count = _metaclip_tokens(alphabet.kinds, batch, start, end, count)
+        start, end = bounds[unsigned(row)], bounds[unsigned(row + 1)]
+        if alphabet.rule == METACLIP:
+            count = _cut_at_spaces(batch.flags, start, end, batch.spans, count)
         else:
-            count = _byte_tokens(batch, start, end, count)
-        batch.first_token[row + 1] = count
+            count = _cut_between_kinds(batch.flags, start, end, batch.spans, count)
+        batch.first_token[unsigned(row + 1)] = count
     return rows
 
 
 @inner
-def _rewrite(alphabet: Alphabet, data: Array, offsets: Array, batch: Batch) -> None:
-    """Copy texts into the batch, folding case and straightening apostrophes on the way."""
-    text, base, any_bits = batch.text, offsets[0], 0
-    for position in range(offsets[-1] - base):
-        byte = data[unsigned(base + position)]
-        any_bits |= byte
-        text[position] = byte + 32 * (alphabet.ignore_case & (byte >= 65) & (byte <= 90))
-    if any_bits < 0x80 or not len(alphabet.rewrite_of):
-        for row in range(len(offsets)):
-            batch.text_ends[row] = offsets[row] - base
-        return
-    written = 0
-    for row in range(len(offsets) - 1):
-        position, end = offsets[row], offsets[row + 1]
-        while position < end:
-            if not alphabet.ignore_case and _all_ascii(data, position, end):
-                written = _append(text, written, data, position, 8)
-                position += 8
-                continue
-            code, size = _character(data, position, end)
-            rewrite = int(alphabet.rewrite_of[code]) if code < len(alphabet.rewrite_of) else 0
-            if rewrite:
-                start, stop = (
-                    alphabet.rewrite_offsets[rewrite - 1],
-                    alphabet.rewrite_offsets[rewrite],
-                )
-                written = _append(text, written, alphabet.rewrites, start, stop - start)
-            else:
-                written = _append(text, written, data, position, size)
-            position += size
-        batch.text_ends[row + 1] = written
+def _flag(rule: int, kinds: Array, text: Array, end: int, flags: Array) -> None:
+    for position in range(end):
+        flags[unsigned(position)] = kinds[text[unsigned(position)]]
+    position = 0
+    while rule == WORDS:
+        position = next_past_ascii(text, position, end)
+        if position == end:
+            return
+        code, size = character(text, position, end)
+        kind, last = kinds[unsigned(code)], position + size - 1
+        # The bytes of one character hold on to each other.
+        flags[unsigned(position)] = kind
+        while position < last:
+            flags[unsigned(position)] |= HOLDS_RIGHT
+            position += 1
+            flags[unsigned(position)] = kind | HOLDS_LEFT
+        position += 1
 
 
 @inlined
-def _append(text: Array, written: int, source: Array, start: int, size: int) -> int:
-    for byte in range(size):
-        text[unsigned(written + byte)] = source[unsigned(start + byte)]
-    return written + size
-
-
-# The two loops below store on every byte and advance by arithmetic, because a branch at each
-# token's end would be mispredicted.
+def first_bits(count: int) -> int:
+    return -1 if count >= VECTOR_BYTES else ~(-1 << count)
 
 
 @inlined
-def _metaclip_tokens(kinds: Array, batch: Batch, start: int, end: int, count: int) -> int:
-    """Splits at every space, so two spaces in a row hold an empty token, as the rule implies."""
-    text, starts, ends = batch.text, batch.starts, batch.ends
-    starts[count] = start
-    for position in range(start, end):
-        kind = kinds[text[unsigned(position)]]
-        ends[unsigned(count)] = position
-        if kind == SINGLE:
-            count += 1
-            starts[count], ends[count] = position, position + 1
-        starts[unsigned(count + 1)] = position + 1
-        count += kind != RUN
-    ends[count] = end
-    return count + 1
+def _cut_between_kinds(flags: Array, start: int, end: int, spans: Array, count: int) -> int:
+    opened, closed = 2 * count, 2 * count + 1
+    solid = right = letters = 0
+    while start <= end:
+        own = first_bits(end - start)
+        was_solid, was_right, was_letter = solid < 0, right < 0, letters < 0
+        solid, letters = bytes_with(flags, start, SOLID) & own, bytes_with(flags, start, ALPHABETIC)
+        precede_letters = bytes_with(flags, start + 1, ALPHABETIC)
+        precede_letters &= first_bits(end - start - (start < end))
+        within = bytes_with(flags, start, APOSTROPHE) & (letters << 1 | was_letter)
+        within &= precede_letters
+        right = bytes_with(flags, start, HOLDS_RIGHT) | within
+        joined = (bytes_with(flags, start, HOLDS_LEFT) & own | within) & (right << 1 | was_right)
+        starts, ends = solid & ~joined, (solid << 1 | was_solid) & ~joined
+        # Storing in vain costs less than a branch that cannot be predicted.
+        while starts | ends:
+            spans[unsigned(opened)] = start + lowest_bit(starts)
+            spans[unsigned(closed)] = start + lowest_bit(ends)
+            opened, closed = opened + 2 * (starts != 0), closed + 2 * (ends != 0)
+            starts, ends = without_lowest_bit(starts), without_lowest_bit(ends)
+        start += VECTOR_BYTES
+    return opened >> 1
 
 
 @inlined
-def _word_tokens(kinds: Array, batch: Batch, position: int, end: int, count: int) -> int:
-    text, starts, ends = batch.text, batch.starts, batch.ends
-    previous, closed = SPACE, count
-    while position < end:
-        code, size = _character(text, position, end)
-        kind = int(kinds[unsigned(code)])
-        may_join = code == _APOSTROPHE and previous == LETTER and position + 1 < end
-        if may_join and kinds[_character(text, position + 1, end)[0]] == LETTER:
-            kind = RUN
-        boundary = (kind & previous & JOINS) == 0
-        starts[unsigned(count)] = ends[unsigned(closed)] = position
-        count += boundary & (kind != SPACE)
-        closed += boundary & (previous != SPACE)
-        previous = kind
-        position += size
-    ends[closed] = end
-    return count
-
-
-@inlined
-def _byte_tokens(batch: Batch, start: int, end: int, count: int) -> int:
-    for position in range(start, end):
-        batch.starts[count], batch.ends[count] = position, position + 1
-        count += 1
-    return count
+def _cut_at_spaces(flags: Array, start: int, end: int, spans: Array, count: int) -> int:
+    """At every one, so two spaces in a row hold an empty token, as MetaCLIP's rule implies."""
+    place = 2 * count
+    spans[unsigned(place)] = start
+    while start < end:
+        cuts = ~bytes_with(flags, start, RUN & ~SOLID) & first_bits(end - start)
+        while cuts:
+            cut, cuts = start + lowest_bit(cuts), without_lowest_bit(cuts)
+            spans[unsigned(place + 1)] = spans[unsigned(place + 2)] = cut
+            spans[unsigned(place + 3)] = cut + 1
+            place += 2 + 2 * (flags[unsigned(cut)] == SINGLE)
+            spans[unsigned(place)] = cut + 1
+        start += VECTOR_BYTES
+    spans[unsigned(place + 1)] = end
+    return (place >> 1) + 1

@@ -40,17 +40,18 @@ class Kernel:
             logits = queries[block] @ scaled
             logits[is_in_bank[block], places[block][is_in_bank[block]]] = _LEAST_LOGIT
             largest = np.minimum(logits.max(axis=1), ceiling)
-            sums[block] = np.log(_sums_of_exponentials(logits, largest, factors)) + largest - least
+            _sum_exponentials(logits, largest, factors, sums[block])
+            sums[block] = np.log(sums[block]) + largest - least
         return sums
 
 
 @vector_kernel
-def _sums_of_exponentials(logits: Vectors, largest: Vectors, factors: Vectors) -> Vectors:
+def _sum_exponentials(logits: Vectors, largest: Vectors, factors: Vectors, sums: Vectors) -> None:
     """`exp(clip(logits − largest, −40, 0)) @ factors`, in one pass where NumPy takes five.
 
     exp(x) is Taylor's polynomial at x / 64, squared six times. It is right to five digits.
     """
-    sums, f = np.empty(len(logits), np.float32), np.float32
+    f = np.float32
     for row in range(len(logits)):
         total, top = f(0), largest[row]
         for column in range(len(factors)):
@@ -63,7 +64,6 @@ def _sums_of_exponentials(logits: Vectors, largest: Vectors, factors: Vectors) -
                 power *= power
             total += power * factors[column]
         sums[row] = total
-    return sums
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from equipoise.core.compiled import Array, inner
 
 BLOCK = 512
 _HUGE = 1 << 56
+_ZERO, _SPACE = b"0 "
 
 
 @inner
@@ -54,7 +55,7 @@ def digits_value(field: Array, base: int) -> int:
     """-1 unless all are digits. A value too large to be a size stays large, without overflow."""
     value = 0
     for byte in field:
-        digit = np.int64(byte) - ord("0")
+        digit = np.int64(byte) - _ZERO
         if not 0 <= digit < base:
             return -1
         value = min(value * base + digit, _HUGE)  # type: ignore[assignment]
@@ -70,9 +71,9 @@ def number(field: Array) -> int:
             value = min(value, _HUGE >> 8) * 256 + byte
         return value
     field = field[: text_length(field)]
-    while len(field) and field[0] == ord(" "):
+    while len(field) and field[0] == _SPACE:
         field = field[1:]
-    while len(field) and field[-1] == ord(" "):
+    while len(field) and field[-1] == _SPACE:
         field = field[:-1]
     return digits_value(field, 8)
 
@@ -80,7 +81,7 @@ def number(field: Array) -> int:
 @inner
 def checksum(header: Array) -> int:
     """The sum of the header's bytes, with those of the checksum itself taken as spaces."""
-    return byte_sum(header) - byte_sum(header[148:156]) + 8 * ord(" ")
+    return byte_sum(header) - byte_sum(header[148:156]) + 8 * _SPACE
 
 
 @inner
@@ -99,5 +100,5 @@ def write_octal(field: Array, value: int) -> None:
     """Zero-padded digits and a closing NUL."""
     field[-1] = 0
     for place in range(len(field) - 2, -1, -1):
-        field[place] = ord("0") + value % 8
+        field[place] = _ZERO + value % 8
         value //= 8

@@ -28,11 +28,13 @@ from equipoise.pipeline.formats.sources.ranges import read_into
 # Extended attributes, such as a macOS resource fork, make PAX headers far longer than names.
 _EXTENSION_BYTES = 1 << 20
 _PADDING_BYTES = 1 << 20
+_MEMBERS_AT_ONCE = 4096
 _NAME_BYTES = limits.MEMBER_NAME_BYTES
 _MEMBER_BYTES = limits.MEMBER_BYTES
 
 _FILE, _HARD_LINK, _SYMBOLIC_LINK, _CONTIGUOUS = b"0127"
 _PAX, _SOLARIS_PAX, _GLOBAL_PAX, _LONG_NAME, _LONG_LINK, _SPARSE = b"xXgLKS"
+_FIFO, _SPACE, _NEWLINE, _SLASH = b"6 \n/"
 _USTAR, _PATH, _LINK_PATH, _SIZE, _GNU_SPARSE = (
     np.frombuffer(word, np.uint8)
     for word in (b"ustar\0", b"path=", b"linkpath=", b"size=", b"GNU.sparse.")
@@ -114,17 +116,40 @@ def _follow_links(listing: Listing, kinds: Array, targets: list[str]) -> None:
             listing.offsets[link], listing.sizes[link] = listing.offsets[row], listing.sizes[row]
 
 
-@kernel
 def _walk(descriptor: int, position: int, stop: int) -> tuple[int, int, Array, Array, Array]:
     """Rows of header offset, data offset, size, type and the lengths of name and link target."""
-    rows, spelled = np.empty(6 * 256, np.int64), np.empty(8 * _NAME_BYTES, np.uint8)
     buffer = np.empty(_EXTENSION_BYTES + 2 * BLOCK, np.uint8)
     # The name and link target of the member being read; then their lengths, and its size.
     texts, known = np.empty((2, _NAME_BYTES), np.uint8), np.full(3, -1, np.int64)
+    found: list[tuple[Array, Array]] = []
+    status = _OPEN
+    while not found or (status == _OPEN and position < stop):
+        rows = np.empty((_MEMBERS_AT_ONCE, 6), np.int64)
+        spelled = np.empty(64 * _MEMBERS_AT_ONCE + 2 * _NAME_BYTES, np.uint8)
+        status, position, count, used = _walk_on(
+            descriptor, position, stop, buffer, texts, known, rows, spelled
+        )
+        found.append((rows[:count], spelled[:used]))
+    rows, spelled = map(np.concatenate, zip(*found, strict=True))
+    return status, position, rows, spelled, texts[0, : max(known[0], 0) if status > _OPEN else 0]
+
+
+@kernel
+def _walk_on(
+    descriptor: int,
+    position: int,
+    stop: int,
+    buffer: Array,
+    texts: Array,
+    known: Array,
+    rows: Array,
+    spelled: Array,
+) -> tuple[int, int, int, int]:
+    """Until the walk ends, or `rows` or `spelled` is full."""
     count = used = 0
     status, expected, last_end = _OPEN, BLOCK, position
-    while position < stop:
-        known[:] = -1
+    while position < stop and count < len(rows) and used + 2 * _NAME_BYTES <= len(spelled):
+        known[0] = known[1] = known[2] = -1
         status, kind, data = _read_headers(
             descriptor, position, stop, buffer, expected, texts, known
         )
@@ -137,19 +162,14 @@ def _walk(descriptor: int, position: int, stop: int) -> tuple[int, int, Array, A
         if status != _OPEN:
             break
         if kind in (_FILE, _HARD_LINK, _SYMBOLIC_LINK):
-            if 6 * count == len(rows):
-                rows = np.concatenate((rows, rows))
-            if used + 2 * _NAME_BYTES > len(spelled):
-                spelled = np.concatenate((spelled, spelled))
             for column, value in enumerate((position, data, known[2], kind, known[0], known[1])):
-                rows[6 * count + column] = value
+                rows[count, column] = value
             for text in range(2):
                 used += copy(spelled[used:], texts[text, : known[text]])
             count += 1
         position, expected = data + padded(known[2]), min(data - position, 3 * BLOCK)
         last_end = position
-    pending = texts[0, : max(known[0], 0) if status > _OPEN else 0]
-    return status, position, rows[: 6 * count].reshape(count, 6), spelled[:used], pending
+    return status, position, count, used
 
 
 @inner
@@ -196,14 +216,14 @@ def _finish_member(
         length = 0
         if starts_with(header[257:], _USTAR) and header[345]:
             length = copy_text(texts[0], header[345:500]) + 1
-            texts[0, length - 1] = ord("/")
+            texts[0, length - 1] = _SLASH
         known[0] = length + copy_text(texts[0, length:], header[:100])
     if known[1] < 0:
         known[1] = copy_text(texts[1], header[157:257])
     if known[2] < 0:
         known[2] = number(header[124:136])
     kind = np.int64(header[156])
-    if ord("1") <= kind <= ord("6"):
+    if _HARD_LINK <= kind <= _FIFO:
         known[2] = 0  # Links, devices and folders have no data, whatever size they state.
     if kind == _SPARSE:
         return _HAS_HOLES, 0, data
@@ -219,10 +239,10 @@ def _apply_pax(records: Array, texts: Array, known: Array) -> int:
     """Records read `<length> <key>=<value>\\n`."""
     while len(records) and records[0]:
         digits = 0
-        while digits < len(records) and records[digits] != ord(" "):
+        while digits < len(records) and records[digits] != _SPACE:
             digits += 1
         length = digits_value(records[:digits], 10)
-        if not digits + 2 <= length <= len(records) or records[length - 1] != ord("\n"):
+        if not digits + 2 <= length <= len(records) or records[length - 1] != _NEWLINE:
             return _BAD_EXTENSION
         record, records, status = records[digits + 1 : length - 1], records[length:], _OPEN
         if starts_with(record, _PATH):

@@ -10,7 +10,7 @@ import pytest
 
 from equipoise.pipeline import InputError, KeywordIndex
 from equipoise.pipeline.matching import alphabet
-from support.rules import check_against_plain_python
+from support.rules import check_against_plain_python, contains
 
 
 def found(keywords, caption, rule="words", **options):
@@ -58,7 +58,7 @@ def test_a_phrase_never_spans_two_captions():
 
 def test_a_long_word_with_the_right_hash_must_also_have_the_right_bytes():
     index = KeywordIndex(["abcdefghijklmnopqrstuvwx"])
-    index._trie.spellings[0] = ord("X")
+    index._lexicon.spellings[0] = ord("X")
     assert index.match(["abcdefghijklmnopqrstuvwx"]).nnz == 0
 
 
@@ -91,6 +91,20 @@ def test_the_output_grows_when_captions_match_densely():
 
 def test_a_caption_longer_than_a_batch_is_matched_to_its_end():
     assert found(["ssss", "end"], "ßß, " * 50_000 + "END", ignore_case=True) == ["ssss", "end"]
+
+
+@pytest.mark.parametrize("rule", ["words", "metaclip"])
+def test_tokens_are_the_same_wherever_a_vector_of_bytes_ends(rule):
+    keywords = ["dog", "dog's", "s", "é'é", "小", "'", "dog ,", "s  é"]
+    tails = ["dog's", "dog'", "'s", "é’é", "s  é小", "dog,", "dog"]
+    captions = ["-" * pad + " " + tail for pad in range(54, 131) for tail in tails]
+    found = KeywordIndex(keywords, rule).match(captions).toarray()
+    assert found.tolist() == [[contains(rule, False, c, k) for k in keywords] for c in captions]
+
+
+def test_a_list_with_more_words_than_keywords_is_indexed_whole():
+    keywords = [" ".join(f"w{row}x{place}" for place in range(9)) for row in range(3000)]
+    assert KeywordIndex(keywords).match(keywords).indices.tolist() == list(range(3000))
 
 
 def test_a_pickled_index_matches_the_same():
