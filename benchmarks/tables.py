@@ -22,7 +22,7 @@ _EXTRA_ROUNDS = 4
 
 def _one_round(run: Run) -> Row:
     with stored_joint(run, EngineOptions(engine="ray")) as (joint, census):
-        blocks = (joint.blocks.read(number)[0] for number in range(joint.blocks.count))
+        blocks = (joint.blocks.read(number) for number in range(joint.blocks.count))
         a = vstack(
             [
                 csr_matrix(

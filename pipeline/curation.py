@@ -36,6 +36,7 @@ from equipoise.pipeline.stages.match import match_pool
 from equipoise.pipeline.stages.near import drop_near_copies
 from equipoise.pipeline.stages.outcome import Outcome
 from equipoise.pipeline.stages.plan import plan_pool
+from equipoise.pipeline.stages.pruning import prune_work
 from equipoise.pipeline.stages.run_folder import RunFolder
 from equipoise.pipeline.stages.sample import draw_copies
 from equipoise.pipeline.stages.samples_table import write_samples_table
@@ -148,5 +149,6 @@ def _run_stages(
         )
         written = write_samples_table(engine, outcome, config.dedup)
         summary = publish_report(engine, config, inputs, outcome, written, notes)
+        prune_work(outcome)
     stored = {"subset": has_subset, "partitions": np.diff(scan.bounds).tolist()}
     folder.finish({**folder.job, **summary, **stored, "timings": clock.seconds})

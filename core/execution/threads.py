@@ -54,7 +54,8 @@ class ThreadEngine(InlineEngine):
 
 @contextmanager
 def start_threads(count: int | None) -> Iterator[Engine]:
-    count = count or usable_cpus()
+    # One more than there are cores, since some task is mostly waiting for the disk.
+    count = count or usable_cpus() + 1
     # Tasks change both of these settings for a while, and threads would restore them out of turn.
     with (
         warnings.catch_warnings(),

@@ -26,6 +26,8 @@ class Block:
 
     def times(self, v: Vector) -> Vector:
         """`A v`."""
+        if (v == 1).all():  # As in every first round.
+            return self.lengths.astype(np.float64)
         out = np.empty(len(self))
         _times(*self._arrays(), readonly(v), out)
         return out
@@ -35,6 +37,10 @@ class Block:
         out = np.zeros(self.keywords)
         _transposed_times(*self._arrays(), readonly(u.astype(np.float64, copy=False)), out)
         return out
+
+    def counts(self) -> Vector:
+        """How many rows have each keyword."""
+        return self.transposed_times(np.ones(len(self)))
 
     def rarest(self, counts: Array) -> "Block":
         """Each row with only its rarest keyword; of equally rare ones, the first in the list."""

@@ -167,7 +167,7 @@ def _step(round: int, outcome: _Outcome, target: Vector, balanced: Vector | None
 
 def _count(block: Block, rarest_by: Vector | None) -> tuple[Vector, int]:
     block = rarest_or_all(block, rarest_by)
-    return block.transposed_times(np.ones(len(block))), int(np.count_nonzero(block.lengths))
+    return block.counts(), int(np.count_nonzero(block.lengths))
 
 
 def _total(block: Block, weights: Weights) -> tuple[float]:

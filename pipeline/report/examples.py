@@ -58,7 +58,7 @@ def most_changed(
 
 
 def _captions_of(number: int, scan: Scan, blocks: Blocks, wanted: Array) -> list[tuple[int, str]]:
-    block = blocks.read(number)[0]
+    block = blocks.read(number)
     is_wanted = np.zeros(block.keywords, np.bool_)
     is_wanted[wanted] = True
     entries = np.flatnonzero(is_wanted[block.indices])

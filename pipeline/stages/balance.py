@@ -90,14 +90,16 @@ def _solve(
 
 
 def _passing(number: int, blocks: Blocks) -> tuple[int]:
-    return (int(np.count_nonzero(blocks.read(number)[1] == Reason.NONE)),)
+    return (int(np.count_nonzero(blocks.reasons(number) == Reason.NONE)),)
 
 
 def _weigh(
     number: int, _: int, stage: Stage, blocks: Blocks, weights: Weights | float
 ) -> list[float]:
-    block, reasons = blocks.read(number)
-    w = weights * (reasons == Reason.NONE) if isinstance(weights, float) else weights.of(block)
+    if isinstance(weights, float):
+        w = weights * (blocks.reasons(number) == Reason.NONE)
+    else:
+        w = weights.of(blocks.read(number))
     arrow.write_table(stage.part(number, "arrow"), pa.table({"weight": w}))
     return [float(w.sum()), int(np.count_nonzero(w))]
 

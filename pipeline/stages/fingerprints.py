@@ -13,7 +13,7 @@ from equipoise.pipeline.stages.inputs import EXCLUDING, Inputs
 from equipoise.pipeline.stages.uses import Uses, follows_recipe
 
 # Raise this when stored work changes its layout or meaning, so that no job resumes from older work.
-_WORK_VERSION = 4
+_WORK_VERSION = 5
 
 
 @dataclass(frozen=True)

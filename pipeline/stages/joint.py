@@ -14,6 +14,7 @@ from equipoise.core.execution.engine import Engine, Sums
 from equipoise.core.files import arrow, storage
 from equipoise.core.output.stage import Stage
 from equipoise.pipeline.balancing.block import Block, stacked
+from equipoise.pipeline.balancing.packing import Packed, pack, unpack
 from equipoise.pipeline.formats.piece import TASK_ROWS
 from equipoise.pipeline.stages.plan import LEAST_TASKS, consecutive_runs
 
@@ -23,7 +24,7 @@ _MOST_BLOCKS = 128
 
 @dataclass(frozen=True)
 class Blocks:
-    """Block b is an Arrow file with a row for each of the pairs `bounds[b]` to `bounds[b + 1]`."""
+    """Block b has the pairs `bounds[b]` to `bounds[b + 1]`: an Arrow file with a row of arrays."""
 
     stage: Stage
     bounds: Array
@@ -42,24 +43,33 @@ class Blocks:
         )
 
     def read_run(self, numbers: range) -> Block:
-        return stacked([self.read(number)[0] for number in numbers])
+        return stacked([self.read(number) for number in numbers])
 
     def url(self, number: int) -> str:
         return self.stage.part(number, "arrow")
 
     def write(self, number: int, block: Block, reasons: Array) -> None:
-        rows = pa.LargeListArray.from_arrays(block.indptr, block.indices)
-        arrow.write_table(self.url(number), pa.table({"keywords": rows, "reason": reasons}))
+        arrays = {**pack(block)._asdict(), "reasons": reasons}
+        lists = {
+            name: pa.LargeListArray.from_arrays([0, len(each)], each)
+            for name, each in arrays.items()
+        }
+        arrow.write_table(self.url(number), pa.table(lists))
 
-    def read(self, number: int) -> tuple[Block, Array]:
+    def read(self, number: int) -> Block:
         table = arrow.read_table(self.url(number))
-        if not len(table):
-            return Block(np.zeros(1, np.int64), np.zeros(0, np.int32), self.keywords), np.zeros(
-                0, np.uint8
-            )
-        rows = one_array(table["keywords"])
-        block = Block(rows.offsets.to_numpy(), rows.values.to_numpy(), self.keywords)
-        return block, table["reason"].to_numpy()
+        if "codes" in table.column_names:
+            return unpack(Packed(*(_values(table, name) for name in Packed._fields)), self.keywords)
+        # Run folders of format 1 have a list of keywords for each pair.
+        bounds = one_array(table["keywords"]).offsets.to_numpy() if len(table) else np.zeros(1, int)
+        return Block(bounds, _values(table, "keywords"), self.keywords)
+
+    def reasons(self, number: int) -> Array:
+        return _values(arrow.read_table(self.url(number), ["reasons"]), "reasons")
+
+
+def _values(table: pa.Table, name: str) -> Array:
+    return np.asarray(one_array(table[name]).values.to_numpy())
 
 
 class StoredJoint:

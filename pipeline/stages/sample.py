@@ -169,7 +169,7 @@ def _draw(
     else:
         copies = sampling.draw_multinomial(w, quota, rng)
     has_own = "reason" in table.column_names
-    reasons = (table["reason"].to_numpy() if has_own else blocks.read(number)[1]).copy()
+    reasons = (table["reason"].to_numpy() if has_own else blocks.reasons(number)).copy()
     reasons[(reasons == Reason.NONE) & (w == 0)] = Reason.ZERO_WEIGHT
     reasons[(reasons == Reason.NONE) & (copies == 0)] = Reason.NOT_SAMPLED
     arrow.write_table(stage.part(number, "arrow"), pa.table({"copies": copies, "reason": reasons}))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow
@@ -73,7 +74,7 @@ def _write(
             "source": pa.DictionaryArray.from_arrays(source, distinct.dictionary),
             "key": pairs["key"],
             "caption": pairs["caption"],
-            "keywords": _spelled_out(blocks.read(number)[0], keywords),
+            "keywords": _spelled_out(blocks.read(number), keywords),
             "weight": read_weights(final, number),
             "copies": copies,
             "dropped": pa.DictionaryArray.from_arrays(dropped, labels),
@@ -110,11 +111,11 @@ def _originals(
 
 def _spelled_out(block: Block, keywords: pa.Array) -> pa.Array:
     """Lists over a dictionary of just the keywords in use, so no string is copied per match."""
-    in_use = np.zeros(block.keywords, np.bool_)
-    in_use[block.indices] = True
+    in_use = block.counts() > 0
     # Languages may share a word, and Parquet's writer gives up on a dictionary with repeats.
     distinct = keywords.filter(in_use).cast(pa.string()).dictionary_encode()
     code_of = np.zeros(block.keywords, np.int32)
     code_of[in_use] = distinct.indices
-    words = pa.DictionaryArray.from_arrays(code_of[block.indices], distinct.dictionary, safe=False)
+    codes = pc.take(code_of, block.indices, boundscheck=False)
+    words = pa.DictionaryArray.from_arrays(codes, distinct.dictionary, safe=False)
     return pa.LargeListArray.from_arrays(block.indptr, words)

@@ -25,6 +25,8 @@ from equipoise.pipeline.stages.plan import Partition, Plan
 from equipoise.pipeline.stages.sketches import Sketches
 
 _PACKED_FOLDER = " Unpack a tar whose captions lie in a table or in a folder of their own."
+# An empty column that stands for `uid`, where that would only repeat `key`.
+_UID_IS_KEY = "uid is key"
 # Every partition has these columns; formats add their own.
 _NO_PAIRS = pa.schema(
     {
@@ -56,7 +58,12 @@ class Scan:
         return np.searchsorted(self.bounds, rows, "right") - 1
 
     def read(self, partition: int, columns: Sequence[str] | None = None) -> pa.Table:
-        pairs = arrow.read_table(self.stage.part(partition, "arrow"), columns)
+        stored = [*columns, "key", _UID_IS_KEY] if columns and "uid" in columns else columns
+        pairs = arrow.read_table(self.stage.part(partition, "arrow"), stored)
+        if _UID_IS_KEY in pairs.column_names:
+            pairs = pairs.drop_columns(_UID_IS_KEY).append_column("uid", pairs["key"])
+        if columns and "key" not in columns and "key" in pairs.column_names:
+            pairs = pairs.drop_columns("key")
         if self.revised and "reason" in pairs.column_names:
             reasons = arrow.read_table(self.revised.part(partition, "arrow"), ["reason"])["reason"]
             pairs = pairs.set_column(pairs.column_names.index("reason"), "reason", reasons)
@@ -120,6 +127,8 @@ def _scan(
     notes = Notes(options.skip_bad)
     pairs = read_partition(pieces, options, notes, needs_images)
     pairs = Sketches(stage).write(number, pairs) if options.sketch_images else pairs
+    if "uid" in pairs.column_names and pairs["uid"].equals(pairs["key"]):
+        pairs = pairs.drop_columns("uid").append_column(_UID_IS_KEY, pa.nulls(len(pairs)))
     url = stage.part(number, "arrow")
     # A local file is mapped, not read, by the later stages; there compression only costs time.
     arrow.write_table(url, pairs, compress=storage.is_remote(url))

@@ -1,11 +1,15 @@
 """Writes `subset.npy`: DataComp's sorted array of uids, one entry per copy."""
 
+import binascii
 import os
+import string
+from bisect import bisect_right
 from collections.abc import Iterator
 from typing import IO
 
 import numpy as np
 import polars as pl
+import pyarrow.compute as pc
 
 from equipoise.core.compiled import Array, binary_as_rows
 from equipoise.core.execution.engine import Engine
@@ -17,6 +21,7 @@ from equipoise.pipeline.layout import SUBSET
 from equipoise.pipeline.stages.sample import Drawn, read_draw
 from equipoise.pipeline.stages.scan import Scan
 
+_UID_DIGITS = 32
 _UID = np.dtype("u8,u8")
 # A sorted run is rows of the uid's two halves and its copies.
 _ROW_BYTES = 24
@@ -51,20 +56,33 @@ def _sort_uids(number: int, _: int, stage: Stage, scan: Scan) -> int:
     pairs = scan.read(number, ["uid", "reason"])
     if "uid" not in pairs.column_names:
         return 0
-    copies = read_draw(stage, number)[0]
-    uids = pl.Series(pairs["uid"])
-    chosen = uids.str.contains("^[0-9a-fA-F]{32}$").fill_null(False).to_numpy() & (copies > 0)
+    uids, copies = pairs["uid"], read_draw(stage, number)[0]
+    chosen = (copies > 0) & (pc.binary_length(uids).fill_null(0).to_numpy() == _UID_DIGITS)
     if not chosen.any():
         return 0
-    halves = binary_as_rows(uids.filter(chosen).str.decode("hex").to_arrow()).view(">u8")
-    rows = np.column_stack([halves.astype("<u8"), copies[chosen].astype("<u8")])
+    digits, copies = binary_as_rows(uids.filter(chosen)), copies[chosen]
+    try:
+        decoded = binascii.unhexlify(digits.data)
+    except binascii.Error:
+        is_hex = np.isin(digits, list(string.hexdigits.encode())).all(axis=1)
+        decoded, copies = bytes.fromhex(digits[is_hex].tobytes().decode()), copies[is_hex]
+    rows = np.empty((len(copies), 3), "<u8")
+    rows[:, :2], rows[:, 2] = np.frombuffer(decoded, ">u8").reshape(-1, 2), copies
     storage.write_bytes(stage.part(number, "uids"), _sorted(rows).tobytes())
-    return int(copies[chosen].sum())
+    return int(copies.sum())
 
 
 def _sorted(rows: Array) -> Array:
-    frame = pl.DataFrame(rows, schema=["high", "low", "copies"], orient="row")
-    return np.ascontiguousarray(frame.sort("high", "low").to_numpy())
+    """Sorting plain numbers is much the fastest, so each is a uid's first bits and its place."""
+    place = np.uint64((1 << len(rows).bit_length()) - 1)
+    numbers = np.sort(rows[:, 0] & ~place | np.arange(len(rows), dtype=np.uint64))
+    rows = rows.take((numbers & place).view(np.int64), axis=0)
+    ties = np.flatnonzero(numbers[1:] ^ numbers[:-1] <= place)
+    is_tied = np.zeros(len(rows), np.bool_)
+    is_tied[ties] = is_tied[ties + 1] = True
+    tied = pl.DataFrame(rows[is_tied], schema=["high", "low", "copies"], orient="row")
+    rows[is_tied] = tied.sort("high", "low").to_numpy()
+    return np.asarray(rows)
 
 
 def _merge(_: int, runs: list[str], url: str, total: int) -> None:
@@ -78,7 +96,7 @@ def _merge(_: int, runs: list[str], url: str, total: int) -> None:
         for rows in _in_order(scratch, bounds):
             copies = rows[:, 2].astype(np.int64)
             for part in runs_within(copies, _ROWS_IN_MEMORY):
-                out.write(np.repeat(rows[part, :2], copies[part], axis=0).tobytes())
+                out.write(np.repeat(rows[part, :2], copies[part], axis=0).data)
 
 
 def _in_order(scratch: IO[bytes], bounds: list[int]) -> Iterator[Array]:
@@ -99,6 +117,6 @@ def _in_order(scratch: IO[bytes], bounds: list[int]) -> Iterator[Array]:
         ]
         high, low = min(lasts, default=(np.iinfo(np.uint64).max,) * 2)
         for run, rows in heads.items():
-            heads[run] = rows[(rows[:, 0] < high) | ((rows[:, 0] == high) & (rows[:, 1] <= low))]
+            heads[run] = rows[: bisect_right(rows, (high, low), key=lambda row: tuple(row[:2]))]
             cursors[run] += len(heads[run])
         yield _sorted(np.concatenate(list(heads.values())))

@@ -122,7 +122,7 @@ def _multiply(
     columns: Columns,
     strata: Strata | None,
 ) -> dict[str, float]:
-    w, reasons = read_weights(keywords, number), blocks.read(number)[1].copy()
+    w, reasons = read_weights(keywords, number), blocks.reasons(number).copy()
     if (own := columns.weights(number)) is not None:
         reasons[(reasons == Reason.NONE) & own.is_null().to_numpy()] = Reason.NO_WEIGHT
         factors = own.fill_null(0).to_numpy()

@@ -62,12 +62,14 @@ class TablePiece(Piece):
         rows, columns = self.rows(options), self.columns
         notes.fields.update(rows.names)
         reasons = np.zeros(rows.count, np.uint8)
-        table = {"key": self._keys(rows), "caption": pa.nulls(rows.count, pa.large_string())}
+        ids = {name: values.texts(rows.column(name)) for name in {columns.key, columns.uid} if name}
+        keys = self._keys(ids.get(columns.key or ""), rows.count)
+        table = {"key": keys, "caption": pa.nulls(rows.count, pa.large_string())}
         if columns.caption:
             notes.caption_fields.add(columns.caption)
             table["caption"] = self.captions(rows)
         if columns.uid:
-            table["uid"] = values.texts(rows.column(columns.uid))
+            table["uid"] = ids[columns.uid]
         if columns.image:
             notes.image_fields.add(self._image_field(options))
             table |= self._look_at_images(rows, columns.image, reasons, options)
@@ -105,14 +107,12 @@ class TablePiece(Piece):
         is_plain = root in (options.image_root, self.file.url.rpartition("/")[0])
         return name if is_plain else f"{name} in {storable(root)}"
 
-    def _keys(self, rows: Rows) -> pa.Array:
+    def _keys(self, ids: pa.Array | None, count: int) -> pa.Array:
         """The id column, and the row's number in its file where there is none."""
-        keys = None
-        if self.columns.key:
-            keys = pc.utf8_trim_whitespace(values.texts(rows.column(self.columns.key)))
-            if not keys.null_count:
-                return keys
-        numbers = pa.array(self.first_row + np.arange(rows.count)).cast(pa.large_string())
+        keys = None if ids is None else pc.utf8_trim_whitespace(ids)
+        if keys is not None and not keys.null_count:
+            return keys
+        numbers = pa.array(self.first_row + np.arange(count)).cast(pa.large_string())
         return numbers if keys is None else pc.coalesce(keys, numbers)
 
     def _look_at_images(
