@@ -1,5 +1,6 @@
 """`--engine auto` against the faster of the other two, as whole commands."""
 
+import shutil
 from functools import partial
 
 from benchmarks import data, jobs
@@ -26,14 +27,21 @@ def _compare(work: str, pool: list, *flags: object) -> Row:
     )
 
 
+def _twice(shards: list[str]) -> list[str]:
+    jobs.clear("copies")
+    return [*shards, *(shutil.copy(shard, jobs.out("copies")) for shard in shards)]
+
+
 def measure() -> list[Row]:
     shards, titles = (
         data.shard_pool(SHARDS, SAMPLES, enlarged=True),
         DATA / "captions/flickr-titles.csv",
     )
     jobs.warm_cache(shards[0])
-    return [
+    rows = [
         _compare("13,635 titles", [titles]),
         _compare("2M captions", data.parquet_pool(2)),
-        _compare("5 GB of shards", shards, "--size", SHARDS * SAMPLES // 2, "--max-repeats", 1),
+        _compare("10 GB of shards", _twice(shards), "--size", SHARDS * SAMPLES, "--max-repeats", 1),
     ]
+    jobs.clear("copies")
+    return rows

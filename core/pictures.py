@@ -1,5 +1,6 @@
-"""From a decoded image to the RGB picture that a person would see in a viewer."""
+"""From an image's bytes to the RGB picture that a person would see in a viewer."""
 
+import io
 from contextlib import suppress
 
 import numpy as np
@@ -9,6 +10,8 @@ from PIL import ExifTags, Image
 VERSION = 1
 # Encoders enlarge the short side first and crop afterwards, so a thin strip would take gigabytes.
 MAX_ASPECT = 64
+# Not all that Pillow knows: some of its readers run other programs.
+_FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF", "PPM", "JPEG2000")
 _NEARLY_WHITE = 230
 _TURNS = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -19,6 +22,12 @@ _TURNS = {
     7: Image.Transpose.TRANSVERSE,
     8: Image.Transpose.ROTATE_90,
 }
+
+
+def opened(content: bytes | memoryview) -> Image.Image:
+    """Reads only the header."""
+    Image.init()
+    return Image.open(io.BytesIO(content), formats=[one for one in _FORMATS if one in Image.OPEN])
 
 
 def as_seen(image: Image.Image) -> Image.Image:

@@ -2,16 +2,18 @@
 
 import errno
 import glob as patterns
+import io
 import os
 import stat as file_mode
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import IO
+from typing import IO, Any
 
 from equipoise.core.errors import InputError
 from equipoise.core.files.store import FileInfo
 
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_EAGER_BYTES = 8 << 20
 
 
 def stat(path: str) -> FileInfo | None:
@@ -48,13 +50,30 @@ def glob(pattern: str) -> Iterator[FileInfo]:
         yield from filter(None, [stat(path), *walk(path.rstrip("/") or "/")])
 
 
+class _EagerFile(io.FileIO):
+    """Keeps the disk busy while it is written, so that little is left for the final flush."""
+
+    _sent = _written = 0
+
+    def write(self, content: Any) -> int:
+        count = super().write(memoryview(content).cast("B")[:_EAGER_BYTES])
+        self._written += count
+        if self._written - self._sent >= _EAGER_BYTES and hasattr(os, "posix_fadvise"):
+            # Linux starts to write these pages, and cannot drop them from its cache meanwhile.
+            with suppress(OSError):
+                size = self._written - self._sent
+                os.posix_fadvise(self.fileno(), self._sent, size, os.POSIX_FADV_DONTNEED)
+            self._sent = self._written
+        return count
+
+
 @contextmanager
 def durable_writer(path: str, partial: str) -> Iterator[IO[bytes]]:
     """A disk may store a new name before the content, so the content is flushed first."""
     folder = os.path.dirname(path)
     try:
         _make_folder(folder)
-        with open(partial, "wb") as file:
+        with io.BufferedWriter(_EagerFile(partial, "wb")) as file:
             yield file
             file.flush()
             _flush(file.fileno())

@@ -1,6 +1,5 @@
 """One decoding of an image, at reduced size: whether it is sound, how large, and how it looks."""
 
-import io
 import warnings
 from contextlib import suppress
 from functools import lru_cache
@@ -11,13 +10,10 @@ import simplejpeg
 from PIL import Image
 
 from equipoise.core.compiled import Array
-from equipoise.core.pictures import as_seen
+from equipoise.core.pictures import as_seen, opened
 from equipoise.pipeline import limits
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.similarity.signatures import SIDE
-
-# Not all that Pillow knows: some of its readers run other programs.
-FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF", "PPM", "JPEG2000")
 
 # Below this, the decoder's blocks would show in the thumbnail.
 _DECODED_SIDE = 2 * SIDE
@@ -50,10 +46,7 @@ def look_at(content: bytes) -> Look:
 
 def open_image(content: bytes) -> Image.Image:
     """Reads only the header."""
-    Image.init()
-    image = Image.open(
-        io.BytesIO(content), formats=[each for each in FORMATS if each in Image.OPEN]
-    )
+    image = opened(content)
     if image.width * image.height > limits.PIXELS:
         raise Image.DecompressionBombError
     return image

@@ -67,22 +67,25 @@ def _send(number: int, _: int, job: _Job) -> None:
             row=rows + job.scan.bounds[number], key="key", identity=sum(others, first)
         )
     # Dropping repeats here first means that no caption, however common, can swamp a bucket.
-    arrow.write_table(job.stage.part(number, "arrow"), _repeats_among(own).to_arrow())
-    firsts = own.filter(pl.col("identity").is_first_distinct()).to_arrow()
-    buckets = bucket_of(one_array(firsts["identity"]), len(job.identities.exits))
-    job.identities.send(number, firsts, buckets)
+    firsts, repeats = _firsts_and_repeats(own)
+    arrow.write_table(job.stage.part(number, "arrow"), repeats.to_arrow())
+    sent = firsts.to_arrow()
+    buckets = bucket_of(one_array(sent["identity"]), len(job.identities.exits))
+    job.identities.send(number, sent, buckets)
 
 
-def _repeats_among(pairs: pl.DataFrame) -> pl.DataFrame:
+def _firsts_and_repeats(pairs: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
     """Whole identities are compared; a hash only chose the bucket."""
     is_first = pairs["identity"].is_first_distinct()
-    firsts = pairs.filter(is_first).rename({"row": "original", "key": "original_key"})
-    return pairs.filter(~is_first).join(firsts, "identity", maintain_order="left").select(*_REPEATS)
+    firsts = pairs.filter(is_first)
+    originals = firsts.rename({"row": "original", "key": "original_key"})
+    repeats = pairs.filter(~is_first).join(originals, "identity", maintain_order="left")
+    return firsts, repeats.select(*_REPEATS)
 
 
 def _find_repeats(bucket: int, _: int, job: _Job) -> None:
     received = job.identities.receive(bucket)
-    found = _repeats_among(pl.DataFrame(received)) if received else _REPEATS.to_frame()
+    found = _firsts_and_repeats(pl.DataFrame(received))[1] if received else _REPEATS.to_frame()
     job.repeats.send(bucket, found.to_arrow(), job.scan.partition_of(found["row"].to_numpy()))
 
 

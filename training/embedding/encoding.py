@@ -1,6 +1,5 @@
 """Running an encoder over many images or texts."""
 
-import io
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from PIL import Image, UnidentifiedImageError
 from torch import Tensor
 
 from equipoise.core.errors import InputError
+from equipoise.core.pictures import opened
 from equipoise.training.embedding.cache import Vectors
 from equipoise.training.encoders.encoder import Encoder
 from equipoise.training.encoders.tuning import FULL
@@ -20,8 +20,6 @@ Picture = bytes | memoryview | Image.Image
 # On a CPU, small batches are the fast ones: their activations stay in its cache.
 IMAGE_BATCH = {"cpu": 4, "cuda": 256}
 TEXT_BATCH = {"cpu": 64, "cuda": 512}
-# Pillow hands some other formats, such as EPS, to outside programs.
-_FORMATS = ("JPEG", "PNG", "WEBP", "AVIF", "GIF", "BMP", "TIFF", "PPM")
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,7 @@ def encode_images(
     def prepare(picture: Picture) -> Tensor | str:
         try:
             if not isinstance(picture, Image.Image):
-                picture = Image.open(io.BytesIO(picture), formats=_FORMATS)
+                picture = opened(picture)
                 picture.draft(None, (least, least) if least else None)
             picture = encoder.rgb(picture)
         except UnidentifiedImageError:

@@ -53,19 +53,6 @@ class Search:
         held: list[pa.Table] = []
         last = pl.DataFrame(schema={"key": pl.String, "image": pl.Binary})
 
-        def send(sender: int) -> None:
-            table = pa.concat_tables(held or [pa.table({"row": pa.array([], pa.int64())})])
-            cells = np.zeros((0, 1), np.int64)
-            if held:
-                is_new = pl.Series(table["image"]).is_first_distinct().to_numpy()
-                nearest[table["row"].to_numpy()[~is_new] - first_row] = 1
-                table = table.filter(is_new)
-                cells = np.stack([each.to_numpy() for each in table.columns[2:]], axis=1)
-                table = table.select(["row", "image"])
-            rows = np.repeat(np.arange(len(table)), cells.shape[1])
-            self.images.send(sender, table.take(rows), cells.ravel())
-            held.clear()
-
         for batch in batches:
             yield batch
             if not len(batch):
@@ -79,9 +66,25 @@ class Search:
             held.append(table.filter(is_new.to_series().to_numpy()[len(last) :]))
             last = own.tail(1)
             if sum(map(len, held)) >= _PAIRS_PER_SENDER:
-                send(next(senders))
+                nearest[self._send(next(senders), held) - first_row] = 1
+                held = []
         for sender in senders:
-            send(sender)
+            nearest[self._send(sender, held) - first_row] = 1
+            held = []
+
+    def _send(self, sender: int, travellers: list[pa.Table]) -> Array:
+        """Returns the rows of the exact repeats, which stay behind."""
+        if not travellers:
+            none = np.zeros(0, np.int64)
+            self.images.send(sender, pa.table({"row": none}), none)
+            return none
+        table = pa.concat_tables(travellers)
+        is_new = pl.Series(table["image"]).is_first_distinct().to_numpy()
+        firsts = table.filter(is_new)
+        cells = np.stack([each.to_numpy() for each in firsts.columns[2:]], axis=1)
+        rows = np.repeat(np.arange(len(firsts)), cells.shape[1])
+        self.images.send(sender, firsts.select(["row", "image"]).take(rows), cells.ravel())
+        return np.asarray(table["row"].to_numpy()[~is_new])
 
     def run(self, engine: Engine) -> None:
         self.images.deliver(engine)

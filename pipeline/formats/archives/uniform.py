@@ -7,6 +7,7 @@ anything unusual it gives None, and leaves the tar to that.
 import numpy as np
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from equipoise.core.compiled import Array
 from equipoise.pipeline import limits
@@ -17,7 +18,7 @@ from equipoise.pipeline.formats.fields import documents
 from equipoise.pipeline.formats.piece import TASK_TEXT_BYTES, Notes, ReadOptions, Samples
 from equipoise.pipeline.formats.sources.ranges import read_ranges
 
-_NAME = r"^((?:[^/]+/)*[^/.]+)\.([a-z0-9]{1,8})$"
+_NAME = r"^(?:[^/]+/)*[^/.]+\.[a-z0-9]{1,8}$"
 _MOST_MEMBERS = 16
 _ODD = "^(\ufeff|BZh)|[\x00-\x08\x18\r]"
 
@@ -63,9 +64,12 @@ def read_uniform(
 def _shape(listing: Listing) -> tuple[pl.Series, tuple[str, ...]] | None:
     """The keys, if each occurs in one run, and the extensions that every run has, in order."""
     names = pl.Series(listing.names, dtype=pl.String)
-    keys, extensions = names.str.extract_groups(_NAME).struct.unnest()
-    if not len(names) or keys.has_nulls() or names.str.contains("__MACOSX/", literal=True).any():
+    if not len(names) or not names.str.contains(_NAME).all():
         return None
+    if names.str.contains("__MACOSX/", literal=True).any():
+        return None
+    parts = pc.split_pattern(names.to_arrow(), ".", max_splits=1, reverse=True).flatten()
+    keys, extensions = (pl.Series(parts).gather_every(2, offset) for offset in range(2))
     shape = extensions.unique(maintain_order=True)
     count, rest = divmod(len(names), len(shape))
     if rest or len(shape) > _MOST_MEMBERS:
