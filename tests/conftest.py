@@ -21,6 +21,8 @@ os.environ.update(
     RAY_USAGE_STATS_REPORT_URL="disabled",
     # So that `--precision auto` is float32 on every processor.
     ONEDNN_MAX_CPU_ISA="AVX2",
+    # Two test processes share the cores, and a thread that spins keeps the other waiting.
+    OMP_WAIT_POLICY="PASSIVE",
     GLOO_SOCKET_IFNAME="lo",
     AWS_EC2_METADATA_DISABLED="true",
     no_proxy="127.0.0.1",

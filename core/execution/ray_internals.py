@@ -27,7 +27,10 @@ ONE_MACHINE_TRAIN_VARIABLES = {
     "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.5",
 }
 JOB_CONFIG_VARIABLE = "RAY_JOB_CONFIG_JSON_ENV_VAR"
+# It would ask aloud for the dashboard that a private Ray lacks.
 DASHBOARD_WATCHDOG = "PlacementGroupCleanerCallback"
+# It serves Ray Data, which training does not use.
+DATASETS_HELPER = "DatasetsCallback"
 _CONNECT_AND_READ_SECONDS = (10, 300)
 
 
@@ -89,13 +92,14 @@ def job_client(address: str) -> Any:
         return Client(address)
 
 
-def without_dashboard(trainer: Any) -> Any:
-    """A trainer class for a private Ray, whose missing dashboard a watchdog would ask for aloud."""
+def lean(trainer: Any, *, has_dashboard: bool) -> Any:
+    """The trainer class, without the helpers that would each start a process in vain."""
+    needless = {DATASETS_HELPER} if has_dashboard else {DATASETS_HELPER, DASHBOARD_WATCHDOG}
 
     class Trainer(trainer):  # type: ignore[misc]
         def _create_default_callbacks(self) -> list[Any]:
             callbacks = super()._create_default_callbacks()
-            return [each for each in callbacks if type(each).__name__ != DASHBOARD_WATCHDOG]
+            return [each for each in callbacks if type(each).__name__ not in needless]
 
     return Trainer
 

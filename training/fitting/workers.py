@@ -71,9 +71,7 @@ def _fit_once(assignment: Assignment, workers: Workers) -> None:
         variables_set(ray_internals.ONE_MACHINE_TRAIN_VARIABLES if is_embedded() else {}),
         _own_interrupts(),
     ):
-        trainer = (
-            ray_internals.without_dashboard(TorchTrainer) if is_embedded() else TorchTrainer
-        )(
+        trainer = ray_internals.lean(TorchTrainer, has_dashboard=not is_embedded())(
             _work,
             train_loop_config={"assignment": assignment},
             torch_config=_OneMachine() if _is_one_machine() else TorchConfig(),

@@ -24,6 +24,7 @@ WORDS = [
     ray_internals.JOB_CONFIG_VARIABLE,
     ray_internals.NO_PROBES_FILE,
     f"class {ray_internals.DASHBOARD_WATCHDOG}(",
+    f"class {ray_internals.DATASETS_HELPER}(",
     "self._base_exc",
     "self.worker_failures",
     "__ray_ready__",
