@@ -9,6 +9,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 VECTOR_BYTES = 64
+# Some processors slow their clock for wider registers.
+_HALF = VECTOR_BYTES // 2
 _BYTE, _WORD = ir.IntType(8), ir.IntType(64)
 
 
@@ -46,11 +48,15 @@ def bytes_with(_: Any, data: Any, position: Any, flag: Any) -> Any:
     """Bit i says whether byte `position + i` has the flag, for `VECTOR_BYTES` bytes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector, lanes = (ir.VectorType(each, VECTOR_BYTES) for each in (_BYTE, cgutils.int32_t))
+        vector, lanes = (ir.VectorType(each, _HALF) for each in (_BYTE, cgutils.int32_t))
         first = builder.insert_element(vector(None), values[2], cgutils.int32_t(0))
-        flags = builder.shuffle_vector(first, first, lanes(None))
-        found = builder.and_(_load(context, builder, data, values, vector, VECTOR_BYTES), flags)
-        return builder.bitcast(builder.icmp_unsigned("!=", found, vector(None)), _WORD)
+        flags, bits = builder.shuffle_vector(first, first, lanes(None)), _WORD(0)
+        for half in map(_WORD, (0, _HALF)):
+            place = values[0], builder.add(values[1], half)
+            found = builder.and_(_load(context, builder, data, place, vector, _HALF), flags)
+            own = builder.bitcast(builder.icmp_unsigned("!=", found, vector(None)), ir.IntType(_HALF))
+            bits = builder.or_(bits, builder.shl(builder.zext(own, _WORD), half))
+        return bits
 
     return types.int64(data, types.int64, types.uint8), generate
 
