@@ -54,7 +54,9 @@ def bytes_with(_: Any, data: Any, position: Any, flag: Any) -> Any:
         for half in map(_WORD, (0, _HALF)):
             place = values[0], builder.add(values[1], half)
             found = builder.and_(_load(context, builder, data, place, vector, _HALF), flags)
-            own = builder.bitcast(builder.icmp_unsigned("!=", found, vector(None)), ir.IntType(_HALF))
+            own = builder.bitcast(
+                builder.icmp_unsigned("!=", found, vector(None)), ir.IntType(_HALF)
+            )
             bits = builder.or_(bits, builder.shl(builder.zext(own, _WORD), half))
         return bits
 

@@ -33,11 +33,14 @@ def read_table(url: str, columns: Sequence[str] | None = None) -> pa.Table:
         reader = pa.ipc.open_file(source)
     except pa.ArrowInvalid as error:
         raise unreadable(url, error) from error
-    if columns is not None:
-        wanted = [at for at, name in enumerate(reader.schema.names) if name in columns]
-        options = pa.ipc.IpcReadOptions(included_fields=wanted, use_threads=False)
-        reader = pa.ipc.open_file(source, options=options)
-    return reader.read_all()
+    if columns is None:
+        return reader.read_all()
+    wanted = [at for at, name in enumerate(reader.schema.names) if name in columns]
+    if not storage.is_remote(url):
+        # All of a mapped file costs nothing, while Arrow would copy chosen columns.
+        return reader.read_all().select(wanted)
+    options = pa.ipc.IpcReadOptions(included_fields=wanted, use_threads=False)
+    return pa.ipc.open_file(source, options=options).read_all()
 
 
 def write_parquet(

@@ -26,15 +26,26 @@ def pack(block: Block) -> Packed:
     common = in_use[np.argsort(-counts[in_use], kind="stable")[:_RARE]]
     code_of = np.full(block.keywords, _RARE, np.uint16)
     code_of[common] = np.arange(len(common))
-    codes = code_of.take(block.indices)
+    codes = np.empty(len(block.indices), np.uint16)
+    rare = np.empty(len(codes) - int(counts[common].sum()), np.int32)
+    _pack(readonly(block.indices), code_of, codes, rare)
     narrowest = np.min_scalar_type(lengths.max(initial=0))
-    return Packed(lengths.astype(narrowest), codes, common, block.indices[codes == _RARE])
+    return Packed(lengths.astype(narrowest), codes, common, rare)
 
 
 def unpack(packed: Packed, keywords: int) -> Block:
     indices = np.empty(len(packed.codes), np.int32)
     _unpack(readonly(packed.codes), readonly(packed.common), readonly(packed.rare), indices)
     return Block(offsets_of(packed.lengths), indices, keywords)
+
+
+@kernel
+def _pack(indices: Array, code_of: Array, codes: Array, rare: Array) -> None:
+    given = 0
+    for entry in range(len(codes)):
+        codes[entry] = code = code_of[np.uint32(indices[entry])]
+        if code == _RARE:
+            rare[unsigned(given)], given = indices[entry], given + 1
 
 
 @kernel

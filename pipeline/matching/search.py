@@ -103,7 +103,12 @@ def _look_up(lexicon: Lexicon, text: Array, spans: Array, tokens: int, scratch: 
     recent, marks, missed, keys, entries, _ = scratch
     for token in range(tokens):
         low, high = short_key(text, spans[unsigned(2 * token)], spans[unsigned(2 * token + 1)])
-        row = _recent_row(low, high)
+        keys[unsigned(3 * token)], keys[unsigned(3 * token + 1)] = low, high
+        keys[unsigned(3 * token + 2)] = row = _recent_row(low, high)
+        prefetch(recent, row + 1)
+    for token in range(tokens):
+        low, high = keys[unsigned(3 * token)], keys[unsigned(3 * token + 1)]
+        row = keys[unsigned(3 * token + 2)]
         entries[unsigned(token)] = recent[unsigned(row + 2)]
         marks[unsigned(token)] = recent[unsigned(row)] ^ low | recent[unsigned(row + 1)] ^ high != 0
     count = _marked(marks, tokens, missed)
@@ -144,10 +149,11 @@ def _marked(marks: Array, tokens: int, found: Array) -> int:
 @inner
 def _find_phrases(trie: Trie, tokens: int, scratch: _Scratch) -> None:
     """List the tokens at which a phrase may start, and then `tokens`."""
-    (edges, filter, _), (_, marks, starts, _, entries, _) = trie, scratch
+    (edges, filter, _), (_, marks, starts, _, entries, seen) = trie, scratch
     for token in range(tokens):
         pair = edge_key(entries[unsigned(token)], entries[unsigned(token + 1)])
         which, bits = filter_bits(pair, len(filter))
+        prefetch(seen, keyword_of(entries[unsigned(token)]) >> 5)
         marks[unsigned(token)] = filter[unsigned(which)] & bits == bits
     count = _marked(marks, tokens, starts)
     starts[unsigned(count)] = tokens

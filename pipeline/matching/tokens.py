@@ -31,7 +31,7 @@ from equipoise.pipeline.matching.characters import character, next_past_ascii, r
 
 # Enough texts for their cache misses to overlap, few enough for the batch to stay in cache.
 _BATCH_ROWS = 64
-_BATCH_BYTES = 4096
+_BATCH_BYTES = 2048
 
 
 class Batch(NamedTuple):
