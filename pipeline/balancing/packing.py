@@ -22,8 +22,10 @@ class Packed(NamedTuple):
 
 def pack(block: Block) -> Packed:
     counts, lengths = block.counts(), block.lengths
-    in_use = np.flatnonzero(counts).astype(np.int32)
-    common = in_use[np.argsort(-counts[in_use], kind="stable")[:_RARE]]
+    in_use = np.flatnonzero(counts > 0).astype(np.int32)
+    # NumPy sorts 16-bit numbers by radix.
+    rarity = ~counts[in_use].clip(max=0xFFFF).astype(np.uint16)
+    common = in_use[np.argsort(rarity, kind="stable")[:_RARE]]
     code_of = np.full(block.keywords, _RARE, np.uint16)
     code_of[common] = np.arange(len(common))
     codes = np.empty(len(block.indices), np.uint16)

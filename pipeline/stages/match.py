@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
+from equipoise.core.compiled import Array
 from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
 from equipoise.core.output.stage import Stage
@@ -92,25 +94,43 @@ def _match(
     needs_match: bool,
 ) -> dict[str, Any]:
     texts, reasons = captions.read(number)
-    rows = captions.rows(number, reasons) if captions.languages else {}
-    if (index := indexes.get(ANY_LANGUAGE)) is not None:
-        texts = pc.if_else(reasons == Reason.NONE, texts, "") if reasons.any() else texts
-        parts, block = {}, Block(*match_rows(index, texts), len(index))
+    rows = captions.rows(number, reasons)
+    listed = {code: own for code, own in rows.items() if code in indexes}
+    if len({id(indexes[code]) for code in listed}) == 1:
+        block = _match_together(texts, listed, indexes, starts, blocks.keywords)
     else:
-        parts = {
-            code: Block(*match_rows(indexes[code], texts.take(own)), len(indexes[code]))
-            for code, own in rows.items()
-            if code in indexes
-        }
-        placed = [(part, rows[code], starts[code]) for code, part in parts.items()]
-        block = interleaved(placed, len(texts), blocks.keywords)
+        parts = [
+            (Block(*match_rows(indexes[code], texts.take(own)), blocks.keywords), own, starts[code])
+            for code, own in listed.items()
+        ]
+        block = interleaved(parts, len(texts), blocks.keywords)
+    has_match = block.lengths > 0
     if needs_match:
-        for code in rows.keys() - parts.keys():
+        for code in rows.keys() - listed.keys():
             reasons[rows[code]] = Reason.NO_LIST
-        reasons[(block.lengths == 0) & (reasons == Reason.NONE)] = Reason.NO_MATCH
+        reasons[~has_match & (reasons == Reason.NONE)] = Reason.NO_MATCH
     blocks.write(number, block, reasons)
+    named = {code: own for code, own in rows.items() if code != ANY_LANGUAGE}
     return {
         "reasons": count_reasons(reasons),
-        "pairs": {code: len(own) for code, own in rows.items()},
-        "matched": {code: int(np.count_nonzero(part.lengths)) for code, part in parts.items()},
+        "pairs": {code: len(own) for code, own in named.items()},
+        "matched": {code: int(has_match[named[code]].sum()) for code in named if code in listed},
     }
+
+
+def _match_together(
+    texts: pa.Array,
+    rows: dict[str, Array],
+    indexes: dict[str, KeywordIndex],
+    starts: dict[str, int],
+    keywords: int,
+) -> Block:
+    """Where one list serves all the rows, they need not be sorted by language."""
+    first = np.full(len(texts), -1, np.int32)
+    for code, own in rows.items():
+        first[own] = starts[code]
+    texts = pc.if_else(first >= 0, texts, "") if (first < 0).any() else texts
+    indptr, indices = match_rows(indexes[next(iter(rows))], texts)
+    if (first > 0).any():
+        indices += np.repeat(first, np.diff(indptr))
+    return Block(indptr, indices, keywords)

@@ -69,6 +69,10 @@ def test_runs_are_merged_a_window_at_a_time(tmp_path, monkeypatch):
     assert np.load(tmp_path / "all.npy").tolist() == sorted(runs)
 
 
+def test_uids_of_the_right_length_need_not_be_hexadecimal(tmp_path):
+    assert job(tmp_path, ["g" * 32, "h" * 32], method="none").subset() is None
+
+
 def test_a_uid_that_is_not_hexadecimal_is_counted_as_none(tmp_path):
     run = job(tmp_path, ["a" * 32, "g" * 32, "é" * 16, "b" * 31, None], method="none")
     assert run.subset() is None
