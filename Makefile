@@ -6,7 +6,7 @@ PIP := .venv/.pip
 TRAIN := .venv/.train
 READY := .venv/.ready
 
-.PHONY: setup demo test lint format docs bench
+.PHONY: setup demo test test-all lint format docs bench
 
 setup: $(READY)
 
@@ -27,8 +27,13 @@ demo: $(TRAIN)
 	$(BIN)/equipoise demo --out build/demo
 
 # A file's tests share their Ray, so each file stays in one process.
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m 'not slow'
+
+test-all: test
+	$(PYTEST) -m slow
 
 lint: $(READY) $(PACKAGES:%=.typing/equipoise/%)
 	$(BIN)/ruff check .

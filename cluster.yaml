@@ -62,7 +62,7 @@ available_node_types:
 # EDIT: the wheel that `python -m build --wheel` makes. It gives the nodes their dependencies;
 # `equipoise submit` sends the code itself with every job.
 file_mounts:
-  ~/wheels/equipoise-0.1.0-py3-none-any.whl: dist/equipoise-0.1.0-py3-none-any.whl
+  ~/wheels/equipoise-0.3.0-py3-none-any.whl: dist/equipoise-0.3.0-py3-none-any.whl
 
 # Ray lets a node join only with the head's very versions of Python and Ray. Workers are set up
 # hours or weeks after the head, so both are pinned; uv supplies that Python on any image.
@@ -72,7 +72,7 @@ setup_commands:
   # To install from git, drop file_mounts and name "equipoise[s3,train] @ git+YOUR_URL" instead.
   - >-
     ~/.local/bin/uv pip install --python ~/venv boto3 ray==2.61.0
-    "equipoise[s3,train] @ file://$HOME/wheels/equipoise-0.1.0-py3-none-any.whl"
+    "equipoise[s3,train] @ file://$HOME/wheels/equipoise-0.3.0-py3-none-any.whl"
   - grep -q venv/bin/activate ~/.bashrc || echo 'source ~/venv/bin/activate' >> ~/.bashrc
 head_setup_commands: []
 worker_setup_commands: []

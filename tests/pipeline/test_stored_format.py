@@ -5,9 +5,10 @@ import shutil
 from pathlib import Path
 
 import polars as pl
+import pyarrow.parquet as pq
 import pytest
 
-from equipoise.pipeline import InputError, open_run
+from equipoise.pipeline import InputError, layout, open_run
 from support import pools
 from support.vectors import topics
 
@@ -79,6 +80,15 @@ def test_the_first_scores_format_still_selects_its_best_pairs(tmp_path):
     best = stored.top_k(9, by=pl.col("alignment") - 1.5 * pl.col("density"))["index"]
     assert pl.Series(pools.column(run, "copies")).cast(bool).arg_true().to_list() == sorted(best)
     assert run.counts["dropped"] == {"no_weight": 1, "not_sampled": 50}
+
+
+def test_the_first_scores_format_opens_whole():
+    manifest = layout.SCORES.open(str(FIXTURES / "scores-v1"))
+    table = pl.DataFrame(pq.read_table(FIXTURES / "scores-v1"))
+    assert manifest["format_version"] == 1
+    assert manifest["counts"] == {"read": 60, "scored": 59, "dropped": {"bad_vector": 1}}
+    assert table["dropped"].drop_nulls().to_list() == ["bad_vector"]
+    assert table.select("cosine", "alignment", "density").count().row(0) == (59, 59, 59)
 
 
 def test_a_run_from_a_later_release_asks_for_an_upgrade(tmp_path):

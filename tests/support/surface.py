@@ -18,6 +18,7 @@ RESULTS = {
     "training.features": "Features",
     "training.model": "SavedModel ClipModel",
     "eval.study.job": "Comparison",
+    "training.scoring.job": "Scores",
 }
 
 
