@@ -15,8 +15,7 @@ from benchmarks.encoders import image_encoder
 from benchmarks.harness import DATA, Row, median_seconds, require
 from equipoise.core.execution.engine import InlineEngine
 from equipoise.core.execution.workers import Workers
-from equipoise.core.files import storage
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.config import PoolOptions
 from equipoise.pipeline.pools.opening import OpenPool
 from equipoise.training.embedding.actors import Chunk, Embedder
@@ -56,12 +55,12 @@ def _measure() -> Row:
         )
 
         pool = OpenPool([str(SHARD)], PoolOptions(), folder)
-        (part,) = pool.parts(InlineEngine(), Stage(folder, "plan"), None, can_encode=True)
+        (part,) = pool.parts(InlineEngine(), WorkFolder(folder, "plan"), None, can_encode=True)
 
         def ours(count: int = IMAGES) -> None:
-            storage.remove(url := f"{folder}/listing.arrow")
-            listing = list_pairs((part, url))
-            actor.run(Chunk("image", part, url, listing.usable()[:count]))
+            (work := WorkFolder(folder, "listing")).remove()
+            listing = list_pairs((0, part), work)
+            actor.run(Chunk("image", part, listing.url, listing.usable()[:count]))
             outputs["digests"] = listing.digests["image"][:count]
 
         ours(count=16)  # Loads the encoder, which a job does once.

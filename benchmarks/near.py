@@ -14,7 +14,7 @@ from benchmarks.alterations import COPIES, HARDER, saved
 from benchmarks.harness import DATA, REPEATS, Row, median_seconds, require
 from equipoise.pipeline import CurateConfig, Run, curate
 from equipoise.pipeline.similarity.signatures import signatures
-from equipoise.pipeline.similarity.thumbnails import look_at
+from equipoise.pipeline.similarity.thumbnails import decode_image
 
 # Of its 64 bits, as is usual.
 PHASH_RADIUS = 10
@@ -90,7 +90,7 @@ def _at_256(photos: list[bytes]) -> list[bytes]:
 
 def _hashing(images: list[bytes]) -> Row:
     def ours() -> None:
-        thumbnails = b"".join(look_at(each).thumbnail for each in images)
+        thumbnails = b"".join(decode_image(each).thumbnail for each in images)
         signatures(np.frombuffer(thumbnails, np.uint8).reshape(len(images), -1))
 
     seconds = median_seconds({"ours": ours, "pHash": lambda: _phashes(images)})

@@ -8,7 +8,7 @@ from benchmarks.harness import Row, median_seconds, peak_gigabytes, require
 from equipoise.core.execution.session import ray_session
 from equipoise.core.execution.start import start_ray
 from equipoise.core.files import arrow
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.similarity.signatures import BANDS, DIGIT_BITS, THUMBNAIL_BYTES, WORDS
 from equipoise.pipeline.stages.filters import Filters
@@ -47,7 +47,7 @@ class _MadeUpRanking(Ranking):
         return _MadeUpSketches(scan.stage)
 
 
-def _write(number: int, stage: Stage) -> None:
+def _write(number: int, stage: WorkFolder) -> None:
     rows = np.arange(PARTITION)
     words = _noise(_pictures(number * PARTITION + rows), WORDS).view(np.int64)
     # Real photos' first four digits collide as often as 16 random bits do.
@@ -66,13 +66,13 @@ def _peak(_: int) -> float:
 
 def measure(millions: int = 20) -> list[Row]:
     jobs.clear("signatures")
-    stage, found = Stage(str(jobs.out("signatures")), "scan"), {}
+    stage, found = WorkFolder(str(jobs.out("signatures")), "scan"), {}
     counts = {"small": millions * 10**5, "large": millions * 10**6}
     with ray_session(cpus=2), start_ray(None) as engine:
 
         def search(name: str, count: int) -> None:
             scan = Scan(stage, np.arange(0, count + 1, PARTITION))
-            own = Stage(str(jobs.out(name)), "near")
+            own = WorkFolder(str(jobs.out(name)), "near")
             ranking = _MadeUpRanking(own.inner("search"), scan, Filters(), None, True)
             found[name] = search_ranking(engine, own, ranking, Notes())
 

@@ -10,7 +10,7 @@ from benchmarks import jobs
 from benchmarks.harness import Row, require
 from equipoise.core.execution.engine import InlineEngine
 from equipoise.core.files import arrow, remote
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages import dedup
 from equipoise.pipeline.stages.filters import Filters
@@ -26,7 +26,7 @@ def count_requests(buckets: int) -> int:
     partitions = buckets * PARTITIONS_PER_BUCKET
     captions = np.random.default_rng(0).integers(partitions * ROWS, size=(partitions, ROWS))
     # As a URL, a local folder gets one call for each request that a bucket would.
-    root = Stage(f"local://{jobs.out('requests')}", "scan")
+    root = WorkFolder(f"local://{jobs.out('requests')}", "scan")
     scan, kept = Scan(root, np.arange(partitions + 1) * ROWS), np.zeros(ROWS, np.uint8)
     for number, own in enumerate(captions):
         table = pa.table({"key": own.astype(str), "caption": own.astype(str), "reason": kept})

@@ -3,7 +3,7 @@ from dataclasses import dataclass
 from equipoise.cli.curate import describe
 from equipoise.cli.output import Summary, table
 from equipoise.core.execution.session import ray_session
-from equipoise.core.options import Options, option
+from equipoise.core.options import Options, PathUse, option
 from equipoise.pipeline.config import CurateConfig
 
 _ARMS = {
@@ -15,7 +15,9 @@ _ARMS = {
 
 @dataclass(frozen=True, kw_only=True)
 class DemoConfig(Options):
-    out: str = option("Where the demo's files go.", "equipoise-demo", metavar="DIR")
+    out: str = option(
+        "Where the demo's files go.", "equipoise-demo", metavar="DIR", path=PathUse.OUTPUT
+    )
 
 
 def run(config: DemoConfig) -> Summary:

@@ -1,7 +1,7 @@
 """`equipoise score`."""
 
 from equipoise.cli.output import Summary, table
-from equipoise.training.config import ScoreConfig
+from equipoise.pipeline.scoring.config import ScoreConfig
 
 _SPACES = {
     "none": "share a space, and were scored as they are",
@@ -11,7 +11,7 @@ _SPACES = {
 
 def run(config: ScoreConfig) -> Summary:
     """Score each pair: does its caption fit, and how common is it?"""
-    from equipoise.training import score
+    from equipoise.pipeline import score
 
     scores = score(config)
     manifest, counts = scores.manifest, scores.manifest["counts"]

@@ -16,7 +16,7 @@ def run(config: SubmitConfig) -> Summary:
 
     name, options = parse(config.command)
     variables = job_variables(config.env)
-    shipment = ship(options.as_json())
+    shipment = ship(options.as_json(), type(options))
     as_json = ["--json"] if "--json" in config.command else []
     arguments = [name, *as_json, *spell(type(options), shipment.values)]
 

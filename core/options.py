@@ -7,10 +7,25 @@ import math
 import numbers
 import os
 from dataclasses import MISSING, dataclass, field, fields
+from enum import Enum, auto
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from equipoise.core.errors import InputError, quote
+
+
+class PathUse(Enum):
+    """What a job does with a path that an option names. `submit` sends inputs accordingly."""
+
+    OUTPUT = auto()
+    # A small file, or a folder of them, that only the driver reads.
+    DRIVER_INPUT = auto()
+    # The same after an equals sign, as in `source=shares.csv`, where a plain word may also stand.
+    DRIVER_INPUT_AFTER_EQUALS = auto()
+    # Data that every node reads.
+    DATA = auto()
+    # The same, unless nothing has that path: then it is the name of a model or a dataset.
+    DATA_OR_NAME = auto()
 
 
 @dataclass(frozen=True)
@@ -24,6 +39,11 @@ class Spec:
     maximum: float | None = None
     # Says how the job runs, not what it makes: it may change between a start and its resume.
     operational: bool = False
+    path: PathUse | None = None
+    # Words that the option takes in place of a path.
+    words: tuple[str, ...] = ()
+    # For the path of a TOML file: the classes of options that declare its keys.
+    keys_from: tuple[type["Options"], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -54,6 +74,7 @@ class Declared:
 
 
 def flag(name: str) -> str:
+    """Spell a field's name as a command-line flag."""
     return "--" + name.replace("_", "-")
 
 
@@ -85,6 +106,7 @@ class Options:
 
 
 def declarations(options: type[Options]) -> tuple[Declared, ...]:
+    """List the options that a class declares or inherits."""
     hints = get_type_hints(options)
     found = []
     for each in fields(options):

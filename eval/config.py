@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from equipoise.core.errors import InputError
-from equipoise.core.options import Options, option
-from equipoise.training.config import Device, Precision
+from equipoise.core.options import Options, PathUse, option
+from equipoise.pipeline.scoring.options import Device, Precision
 
 Task = Literal["zeroshot_classification", "zeroshot_retrieval", "linear_probe"]
 
@@ -27,11 +27,13 @@ class EvalConfig(Options):
         "A folder from `train`, or open_clip:ARCH/TAG as a baseline.",
         metavar="MODEL",
         positional=True,
+        path=PathUse.DATA_OR_NAME,
     )
     dataset: tuple[str, ...] = option(
         "A folder or URL in clip-benchmark's wds layout, or one of its names. May be repeated.",
         (),
         metavar="DATASET",
+        path=PathUse.DATA_OR_NAME,
     )
     suite: Literal["paper"] | None = option("Add the paper's eight datasets and tasks.", None)
     task: tuple[Task, ...] = option(
@@ -41,7 +43,9 @@ class EvalConfig(Options):
     split: str = option(
         "The split to score. A linear probe learns from `train`.", "test", metavar="NAME"
     )
-    out: str | None = option("The file or URL for the results.", None, metavar="FILE.json")
+    out: str | None = option(
+        "The file or URL for the results.", None, metavar="FILE.json", path=PathUse.OUTPUT
+    )
     offsets: Literal["retrieval", "classification", "all", "none"] = option(
         "The zero-shot tasks that subtract the model's balancing offsets.", "retrieval"
     )
@@ -61,6 +65,7 @@ class EvalConfig(Options):
         "For vectors and wds/ downloads. Default: $EQUIPOISE_CACHE, else ~/.cache/equipoise.",
         None,
         metavar="FOLDER",
+        path=PathUse.OUTPUT,
     )
     device: Device = option("`auto` takes a GPU if there is one.", "auto")
     precision: Precision = option(

@@ -13,7 +13,7 @@ from equipoise.core.progress import log
 from equipoise.eval.config import PAPER_SUITE, EvalConfig, Task
 from equipoise.eval.datasets import Dataset, open_dataset
 from equipoise.eval.encoded import Encoders
-from equipoise.eval.metrics import Attempt
+from equipoise.eval.metrics import Evaluator
 from equipoise.training.embedding.cache import user_cache
 from equipoise.training.encoders.loading import in_precision, load_encoder
 from equipoise.training.model import SavedModel
@@ -56,13 +56,13 @@ def _results(config: EvalConfig) -> Iterator[dict[str, Any]]:
         problem = encoders.problem(dataset, task)
         offsets = saved is not None and config.uses_offsets(task)
         for step in steps:
-            attempt = Attempt(problem, saved.checkpoint(step) if saved else None, device)
+            evaluator = Evaluator(problem, saved.checkpoint(step) if saved else None, device)
             yield {
                 "dataset": dataset.name,
                 "model": f"{images.spec} + {texts.spec}" if saved else images.spec,
                 "pretrained": saved.url if saved else images.spec,
                 "task": task,
-                "metrics": attempt.metrics(offsets, config.recall_k),
+                "metrics": evaluator.metrics(offsets, config.recall_k),
                 "language": "en",
                 "offsets": offsets,
                 "step": step,

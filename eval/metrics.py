@@ -20,7 +20,7 @@ _PROBE_EPOCHS, _PROBE_BATCH, _PROBE_RATE = 10, 64, 0.1
 
 
 @dataclass(frozen=True)
-class Attempt:
+class Evaluator:
     """`learnt` is None for a baseline, whose encoders already share a space."""
 
     problem: Problem

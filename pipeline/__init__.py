@@ -1,4 +1,4 @@
-"""Curation: match captions against keywords, balance the joint, resample and write shards."""
+"""Curation: score pairs, match captions against keywords, balance, resample and write shards."""
 
 from typing import TYPE_CHECKING
 
@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from equipoise.pipeline.matching.index import KeywordIndex as KeywordIndex
     from equipoise.pipeline.run import Run as Run
     from equipoise.pipeline.run import open_run as open_run
+    from equipoise.pipeline.scoring.config import ScoreConfig as ScoreConfig
+    from equipoise.pipeline.scoring.job import score as score
     from equipoise.pipeline.vocabulary.config import KeywordsConfig as KeywordsConfig
 else:
     __all__, __getattr__ = lazy_exports(__file__)

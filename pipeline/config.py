@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from equipoise.core.errors import InputError, quote
 from equipoise.core.execution.options import EngineOptions
-from equipoise.core.options import Options, flag, option
+from equipoise.core.options import Options, PathUse, flag, option
 
 Method = Literal["balance", "single", "pooled", "metaclip"]
 
@@ -18,6 +18,7 @@ RECIPE_SHARE = 0.1
 
 DETECT = "detect"
 DEFAULT_TAIL_SHARE = 0.1
+MAX_STEPS_OF_BALANCING = 100
 _MAX_ROUNDS = 200
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "none": ""}
 
@@ -59,6 +60,7 @@ class PoolOptions(Options):
         "current folder, else a folder nearby.",
         None,
         metavar="DIR",
+        path=PathUse.DATA,
     )
     encoding: str | None = option(
         "Code page of text that is not UTF-8 and has no byte-order mark, such as `cp1251`.",
@@ -99,7 +101,9 @@ class CurateConfig(EngineOptions, PoolOptions):
     """What to curate and how. Each field is the flag of the same name."""
 
     pool: tuple[str, ...] = option(
-        "Tars, tables, zips or folders: paths, URLs, globs or brace ranges.", positional=True
+        "Tars, tables, zips or folders: paths, URLs, globs or brace ranges.",
+        positional=True,
+        path=PathUse.DATA,
     )
     keywords: str | None = option(
         "The keyword list: text lines, a JSON list, or a CSV, Parquet or .xlsx column; or a "
@@ -107,8 +111,11 @@ class CurateConfig(EngineOptions, PoolOptions):
         "Default: one is built from the pool, and case is folded.",
         None,
         metavar="LIST",
+        path=PathUse.DRIVER_INPUT,
     )
-    out: str = option("The run folder, a path or URL.", metavar="RUN", operational=True)
+    out: str = option(
+        "The run folder, a path or URL.", metavar="RUN", operational=True, path=PathUse.OUTPUT
+    )
 
     match: Literal["words", "metaclip", "substring"] = option("The matching rule.", "words")
     ignore_case: bool = option("Fold case in captions and keywords.", False)
@@ -128,18 +135,26 @@ class CurateConfig(EngineOptions, PoolOptions):
         "Drop exact copies of the images in this evaluation set. May be repeated.",
         (),
         metavar="SET",
+        path=PathUse.DATA,
     )
     exclude_near: tuple[str, ...] = option(
-        "As --exclude, with the copies that `--dedup near` finds.", (), metavar="SET"
+        "As --exclude, with the copies that `--dedup near` finds.",
+        (),
+        metavar="SET",
+        path=PathUse.DATA,
     )
 
     scores: str | None = option(
         f"The output of `score`. Unless told otherwise, keep a tenth of the pool by `{RECIPE}`.",
         None,
         metavar="SCORES",
+        path=PathUse.DATA,
     )
     join: tuple[str, ...] = option(
-        "Add a side table's columns, by `uid` or else by key. May be repeated.", (), metavar="TABLE"
+        "Add a side table's columns, by `uid` or else by key. May be repeated.",
+        (),
+        metavar="TABLE",
+        path=PathUse.DATA,
     )
     weight: str | None = option(
         "Multiply each pair's weight, as in `exp(aesthetic)`. Null or 0 drops it.",
@@ -151,6 +166,7 @@ class CurateConfig(EngineOptions, PoolOptions):
         "of the `pool`, or a `value,weight` table. May be repeated.",
         (),
         metavar="COLUMN=TARGET",
+        path=PathUse.DRIVER_INPUT_AFTER_EQUALS,
     )
 
     method: Literal[Method, "none"] = option("How keywords weight a pair.", "balance")
@@ -169,7 +185,9 @@ class CurateConfig(EngineOptions, PoolOptions):
         minimum=0,
         maximum=1,
     )
-    target: str | None = option("Your own `keyword,weight` table.", None, metavar="FILE")
+    target: str | None = option(
+        "Your own `keyword,weight` table.", None, metavar="FILE", path=PathUse.DRIVER_INPUT
+    )
     rounds: int | None = rounds_option()
 
     size: int | None = option(

@@ -92,7 +92,7 @@ def _run_stages(
         options = read_options(config, stages.plan)
         # A job that reads each tar once anyway, or has met a stale table, has no use for them.
         if not (config.no_shards or options.hash_images or "images" in inputs.fingerprints):
-            options = replace(options, side_tables=True)
+            options = replace(options, tar_metadata=True)
         plan = plan_pool(engine, stages.plan, inputs.pool, options, notes)
         if plan.options.hash_images and plan.partitions and not plan.has_images:
             raise InputError(

@@ -11,7 +11,7 @@ from equipoise.core.errors import InputError
 from equipoise.core.execution.start import start_engine
 from equipoise.core.files import storage
 from equipoise.core.output.lock import exclusive
-from equipoise.core.output.stage import WORK
+from equipoise.core.output.work import WORK
 from equipoise.core.progress import Stopwatch, log
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.formats.lists.folder import read_lists

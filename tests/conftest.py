@@ -19,6 +19,8 @@ os.environ.update(
     RAY_ENABLE_UV_RUN_RUNTIME_ENV="0",
     RAY_USAGE_STATS_ENABLED="0",
     RAY_USAGE_STATS_REPORT_URL="disabled",
+    # At their usual low priority, Ray's workers would starve beside the other test process.
+    RAY_worker_niceness="0",
     # So that `--precision auto` is float32 on every processor.
     ONEDNN_MAX_CPU_ISA="AVX2",
     # Two test processes share the cores, and a thread that spins keeps the other waiting.

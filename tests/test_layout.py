@@ -51,7 +51,7 @@ def test_imports_point_one_way(folder):
 def test_training_reads_pools_through_three_modules():
     found = {name for path in (ROOT / "training").rglob("*.py") for name in imports(path)}
     entered = {name.split(".")[2] for name in found if name.startswith("equipoise.pipeline.")}
-    assert entered == {"pools", "config", "layout"}
+    assert entered == {"pools", "scoring", "config"}
 
 
 @pytest.mark.parametrize(

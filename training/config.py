@@ -1,110 +1,12 @@
-"""The options of `score`, `embed` and `train`."""
+"""The options of `embed` and `train`."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 from equipoise.core.errors import InputError
-from equipoise.core.execution.options import ClusterOptions, EngineOptions
-from equipoise.core.options import option
-from equipoise.pipeline.config import PoolOptions
-from equipoise.training.recipe import MAX_BATCH, MAX_STEPS_OF_BALANCING, PRESETS, Preset, Recipe
-
-Device = Literal["auto", "cpu", "cuda"]
-Precision = Literal["auto", "float32", "bfloat16", "float16"]
-
-IMAGE_ENCODERS = "open_clip:ARCH/TAG or timm:NAME, or either with a local file or folder"
-TEXT_ENCODERS = "open_clip:ARCH/TAG or hf:NAME, or either with a local file or folder"
-
-
-@dataclass(frozen=True, kw_only=True)
-class WorkerOptions(ClusterOptions):
-    """Where and how a job that encodes or trains runs."""
-
-    cache: str | None = option(
-        "Where vectors are kept for later jobs. Default: $EQUIPOISE_CACHE, else "
-        "~/.cache/equipoise; on a cluster, `cache` inside the features.",
-        None,
-        metavar="FOLDER",
-        operational=True,
-    )
-    device: Device = option("`auto` takes GPUs where there are any.", "auto", operational=True)
-    precision: Precision = option(
-        "Of the encoders. `auto` takes half precision where the device has it. That also decodes "
-        "large JPEGs at reduced size.",
-        "auto",
-    )
-    workers: int | None = option(
-        "Worker processes. Default: one per GPU; without GPUs, one per CPU to embed and one in all "
-        "to train a model.",
-        None,
-        metavar="N",
-        minimum=1,
-        maximum=1024,
-        operational=True,
-    )
-    overwrite: bool = option(
-        "Replace what a job with other data or options left in --out.", False, operational=True
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
-class ShardOptions(WorkerOptions, PoolOptions):
-    """How a pool's pairs become vectors."""
-
-    vectors: str | None = option(
-        "The pool's own vectors: `l14` for l14_img and l14_txt, or two names. Default: detected.",
-        None,
-        metavar="IMAGE,TEXT",
-    )
-    max_skipped: float = option(
-        "Stop if more than this share of pairs lack a usable caption, image or vector.",
-        0.05,
-        metavar="SHARE",
-        minimum=0,
-        maximum=1,
-        operational=True,
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
-class ScoreConfig(ShardOptions, EngineOptions):
-    pool: tuple[str, ...] = option(
-        "Tables with their vectors or, with encoders, any pool that `curate` reads.",
-        positional=True,
-    )
-    out: str = option("The folder or URL for the scores.", metavar="SCORES", operational=True)
-    image_encoder: str | None = option(f"To embed: {IMAGE_ENCODERS}.", None, metavar="ENCODER")
-    text_encoder: str | None = option(f"To embed: {TEXT_ENCODERS}.", None, metavar="ENCODER")
-    heads: Literal["auto", "fit", "none"] = option(
-        "`none` scores the vectors as they are; `auto` fits heads unless they share a space.",
-        "auto",
-    )
-    k: int = option(
-        "Balancing steps in `alignment`: 1, which is negCLIPLoss, or an even number.",
-        20,
-        metavar="K",
-        minimum=1,
-        maximum=MAX_STEPS_OF_BALANCING,
-    )
-    scale: float | None = option(
-        "What cosines are multiplied by to give logits. Default: 20 under fitted heads, "
-        "else the likeliest from 5 to 100.",
-        None,
-        metavar="S",
-        minimum=1,
-        maximum=1000,
-    )
-    nearest: bool = option("Search for `nearest`, which can double the time.", True)
-    seed: int = option("Decides the samples for heads and banks.", 0, metavar="S", minimum=0)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if bool(self.image_encoder) != bool(self.text_encoder):
-            raise InputError("--image-encoder and --text-encoder go together.")
-        if self.vectors and self.image_encoder:
-            raise InputError("--vectors and the encoders both give the vectors; leave out one.")
-        if self.k > 1 and self.k % 2:
-            raise InputError(f"--k must be 1 or even, not {self.k}.")
+from equipoise.core.options import PathUse, option
+from equipoise.pipeline.config import MAX_STEPS_OF_BALANCING
+from equipoise.pipeline.scoring.options import IMAGE_ENCODERS, TEXT_ENCODERS, ShardOptions
+from equipoise.training.recipe import MAX_BATCH, PRESETS, Preset, Recipe
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,18 +15,24 @@ class EmbedConfig(ShardOptions):
         "A curated run, or any pool that `curate` reads.",
         metavar="SHARDS",
         positional=True,
+        path=PathUse.DATA,
     )
     image_encoder: str = option(f"{IMAGE_ENCODERS}.", metavar="ENCODER")
     text_encoder: str = option(f"{TEXT_ENCODERS}.", metavar="ENCODER")
-    out: str = option("The folder or URL for the features.", metavar="FEATURES")
+    out: str = option(
+        "The folder or URL for the features.", metavar="FEATURES", path=PathUse.OUTPUT
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class TrainConfig(ShardOptions):
     source: tuple[str, ...] = option(
-        "Features, or a run or pool to embed first.", metavar="SOURCE", positional=True
+        "Features, or a run or pool to embed first.",
+        metavar="SOURCE",
+        positional=True,
+        path=PathUse.DATA,
     )
-    out: str = option("The folder or URL for the model.", metavar="MODEL")
+    out: str = option("The folder or URL for the model.", metavar="MODEL", path=PathUse.OUTPUT)
     image_encoder: str | None = option(
         f"To embed, or what made the pool's vectors: {IMAGE_ENCODERS}.", None, metavar="ENCODER"
     )

@@ -8,7 +8,7 @@ from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
 from equipoise.core.execution.workers import Workers
 from equipoise.core.progress import log
-from equipoise.training.config import WorkerOptions
+from equipoise.pipeline.scoring.options import WorkerOptions
 from equipoise.training.encoders.encoder import Identity, Tower
 from equipoise.training.encoders.tuning import best_precision
 

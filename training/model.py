@@ -25,7 +25,7 @@ MODEL = Layout(
     manifest="model.json",
     version=1,
     files=r"(model|checkpoints/\d{8,}|work/resume)\.safetensors"
-    r"|(metrics|marginals|work/(metrics|marginals)-\d{8,})\.parquet|work/trial-\d+\.json",
+    r"|(metrics|marginals|work/(metrics|marginals)-\d{8,})\.parquet|work/trial(-\d+|s/.+)\.json",
 )
 
 

@@ -7,7 +7,6 @@ from typing import Any, Literal
 Preset = Literal["tuned", "paper"]
 
 MAX_BATCH = 32_768
-MAX_STEPS_OF_BALANCING = 100
 
 
 @dataclass(frozen=True, kw_only=True)

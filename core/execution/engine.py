@@ -2,67 +2,79 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, TypeVarTuple
 
 from equipoise.core.execution.workers import Workers
 from equipoise.core.progress import progress
 
 T = TypeVar("T")
+Item = TypeVar("Item")
+# The types of the arguments that all tasks of one call share.
+Shared = TypeVarTuple("Shared")
 Sums = tuple[Any, ...]
 
 FAN_IN = 8
 
 
 class Engine(ABC):
-    """A task is called as `task(item, *shared)`. Shared values reach each node once."""
+    """Runs `task(item, *shared)` for many items. The shared values reach each node once."""
 
     @abstractmethod
     def stream(
         self,
         label: str,
-        task: Callable[..., T],
-        items: Iterable[Any],
-        *shared: Any,
+        task: Callable[[Item, *Shared], T],
+        items: Iterable[Item],
+        *shared: *Shared,
         total: int,
         gpus: int = 0,
     ) -> Generator[T, None, None]:
-        """The results in the order of the items, which are taken only as they are needed."""
+        """Yield the results in the order of the items, which are taken only as needed."""
 
     @abstractmethod
     def sum(
-        self, label: str, task: Callable[..., Sums], items: Sequence[Any], *shared: Any
+        self,
+        label: str,
+        task: Callable[[Item, *Shared], Sums],
+        items: Sequence[Item],
+        *shared: *Shared,
     ) -> Sums:
-        """The results, which are tuples, added place by place."""
+        """Add up the results, which are tuples, element by element."""
 
     @abstractmethod
     def on_actors(
         self, workers: Workers, actor: type, items: Sequence[T], *arguments: Any
     ) -> Generator[tuple[T, Any], None, None]:
-        """Each item with `actor(*arguments).run(item)`, as they finish. An actor takes many."""
+        """Yield each item with `actor(*arguments).run(item)`, in the order of completion."""
 
     @abstractmethod
     def plan_workers(self, device: str, count: int | None) -> Workers:
-        """By default, a worker for each GPU or, where there are none, for each CPU."""
+        """Choose the workers: by default one for each GPU or, without GPUs, for each CPU."""
 
     @abstractmethod
     def check_reach(self, inputs: Sequence[str], out: str) -> None:
         """Refuse, before any work, unless every node reads these files and shares `out`."""
 
     def map(
-        self, label: str, task: Callable[..., T], items: Sequence[Any], *shared: Any
+        self,
+        label: str,
+        task: Callable[[Item, *Shared], T],
+        items: Sequence[Item],
+        *shared: *Shared,
     ) -> list[T]:
+        """Return the results in the order of the items."""
         return list(self.stream(label, task, items, *shared, total=len(items)))
 
 
 class InlineEngine(Engine):
-    """One worker: this process, on its CPU."""
+    """Runs the tasks one by one in this process."""
 
     def stream(
         self,
         label: str,
-        task: Callable[..., T],
-        items: Iterable[Any],
-        *shared: Any,
+        task: Callable[[Item, *Shared], T],
+        items: Iterable[Item],
+        *shared: *Shared,
         total: int,
         gpus: int = 0,
     ) -> Generator[T, None, None]:
@@ -72,7 +84,11 @@ class InlineEngine(Engine):
                 advance(1)
 
     def sum(
-        self, label: str, task: Callable[..., Sums], items: Sequence[Any], *shared: Any
+        self,
+        label: str,
+        task: Callable[[Item, *Shared], Sums],
+        items: Sequence[Item],
+        *shared: *Shared,
     ) -> Sums:
         return reduce_in_tree(self.stream(label, task, items, *shared, total=len(items)), add)
 
@@ -90,6 +106,7 @@ class InlineEngine(Engine):
 
 
 def add(*parts: Sums) -> Sums:
+    """Add tuples element by element."""
     totals = []
     for first, *others in zip(*parts, strict=True):
         total = first + others[0] if others else first

@@ -4,18 +4,16 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import ray
 
 from equipoise.core.errors import InputError, JobError
-from equipoise.core.execution.engine import Engine, Sums, add, reduce_in_tree
+from equipoise.core.execution.engine import Engine, Item, Shared, Sums, T, add, reduce_in_tree
 from equipoise.core.execution.reach import check_every_node_reaches
 from equipoise.core.execution.session import is_embedded
 from equipoise.core.execution.workers import Workers
 from equipoise.core.progress import progress
-
-T = TypeVar("T")
 
 # A spot worker may be pre-empted many times in a long job.
 _RETRIES = 20
@@ -32,9 +30,9 @@ class RayEngine(Engine):
     def stream(
         self,
         label: str,
-        task: Callable[..., T],
-        items: Iterable[Any],
-        *shared: Any,
+        task: Callable[[Item, *Shared], T],
+        items: Iterable[Item],
+        *shared: *Shared,
         total: int,
         gpus: int = 0,
     ) -> Generator[T, None, None]:
@@ -51,7 +49,11 @@ class RayEngine(Engine):
                 yield _get(result)
 
     def sum(
-        self, label: str, task: Callable[..., Sums], items: Sequence[Any], *shared: Any
+        self,
+        label: str,
+        task: Callable[[Item, *Shared], Sums],
+        items: Sequence[Item],
+        *shared: *Shared,
     ) -> Sums:
         with self._window(label, len(items)) as window:
             handles = _share(shared)

@@ -7,11 +7,10 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from equipoise.core.execution.engine import Engine, InlineEngine, T
+from equipoise.core.execution.engine import Engine, InlineEngine, Item, Shared, T
 from equipoise.core.progress import progress
 
 _AHEAD_PER_THREAD = 2
@@ -26,9 +25,9 @@ class ThreadEngine(InlineEngine):
     def stream(
         self,
         label: str,
-        task: Callable[..., T],
-        items: Iterable[Any],
-        *shared: Any,
+        task: Callable[[Item, *Shared], T],
+        items: Iterable[Item],
+        *shared: *Shared,
         total: int,
         gpus: int = 0,
     ) -> Generator[T, None, None]:

@@ -3,7 +3,7 @@
 import json
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,35 +12,18 @@ from equipoise.core.errors import InputError, quote
 from equipoise.core.files.storage import absolute, is_remote
 from equipoise.core.files.text import read_toml
 from equipoise.core.jobs.bundle import Bundle
-from equipoise.core.options import flag
+from equipoise.core.options import Options, PathUse, Spec, declarations, flag
 
 log = logging.getLogger("equipoise")
 
-# What a path is for follows from the name of its option, in a command and in a study file alike.
-_WRITTEN = {"out", "cache"}
-_READ_BY_DRIVER = {"keywords", "target", "include", "wordnet"}
-_PATH_OR_NAME = {"model", "dataset", "datasets", "probe_datasets"}
-_READ_BY_NODES = {
-    "pool",
-    "image_root",
-    "exclude",
-    "exclude_near",
-    "shards",
-    "source",
-    "run",
-    "join",
-    "scores",
-    *_PATH_OR_NAME,
-}
-# A study's word for the list that is built from the pool.
-_BUILT = "built"
+_READ_BY_NODES = (PathUse.DATA, PathUse.DATA_OR_NAME)
 
 Values = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Shipment:
-    """`values` are the options as the job must get them."""
+    """What is sent to a cluster. `values` are the options as the job must get them."""
 
     values: Values
     bundle: Bundle
@@ -48,54 +31,63 @@ class Shipment:
     shared: tuple[str, str] | None
 
 
-def ship(values: Values) -> Shipment:
+def ship(values: Values, *options: type[Options]) -> Shipment:
     """Bundle the local inputs among a command's options, and refuse outputs that would be lost.
 
+    `options` are the classes that declare the values, and so say which of them are paths.
     A relative path is on this machine, and a URL or an absolute path on the cluster. The exception
     is what only the driver reads: that is taken from here whenever it is here.
     """
-    has_study = "study" in values and _is_file_here(values["study"])
-    study = read_toml(values["study"]) if has_study else {}
-    bundle = Bundle()
-    places, shared = _place(_local_data([values, study]), bundle, values.get("out"))
+    specs, bundle = _specs(options), Bundle()
+    # The TOML files among the values, such as a study, whose keys may name paths in their turn.
+    nested = {
+        name: (read_toml(values[name]), _specs(spec.keys_from))
+        for name, spec in specs.items()
+        if spec.keys_from and name in values and _is_file_here(values[name])
+    }
+    data = [path for each in [(values, specs), *nested.values()] for path in _local_data(*each)]
+    places, shared = _place(data, bundle, values.get("out"))
 
-    def relocate(name: str, text: str) -> str:
-        if name == "keywords" and has_study and text == _BUILT:
-            return text
-        if name in _READ_BY_DRIVER and os.path.isdir(absolute(text)):
+    def relocate(name: str, use: PathUse, text: str) -> str:
+        if use is PathUse.DRIVER_INPUT and os.path.isdir(absolute(text)):
             folder, (own,) = bundle.add_data([Path(absolute(text))])
             return f"{folder}/{own}"
-        if name in _READ_BY_DRIVER and _is_file_here(text):
+        if use is PathUse.DRIVER_INPUT and _is_file_here(text):
             return bundle.add_file(Path(absolute(text)))
         column, _, target = text.partition("=")
-        if name == "balance_on" and os.path.isfile(absolute(target)):
+        if use is PathUse.DRIVER_INPUT_AFTER_EQUALS and os.path.isfile(absolute(target)):
             return f"{column}={bundle.add_file(Path(absolute(target)))}"
-        return places.get(text, text) if name in _READ_BY_NODES else text
+        return places.get(text, text) if use in _READ_BY_NODES else text
 
-    values, study = _map_text([values, study], relocate)
-    if has_study:
-        values["study"] = "study.toml"
-        bundle.files["study.toml"] = _toml(study).encode()
+    values = _map_paths(values, specs, relocate)
+    for name, (document, its_specs) in nested.items():
+        values[name] = f"{name}.toml"
+        bundle.files[values[name]] = _toml(_map_paths(document, its_specs, relocate)).encode()
     return Shipment(values, bundle, shared)
 
 
-def _local_data(documents: list[Values]) -> list[str]:
+def _specs(options: Sequence[type[Options]]) -> dict[str, Spec]:
+    return {each.name: each.spec for own in options for each in declarations(own)}
+
+
+def _local_data(values: Values, specs: dict[str, Spec]) -> list[str]:
+    """List the data on this machine that the nodes will need."""
     found = []
 
-    def note(name: str, text: str) -> str:
-        if name in _WRITTEN and not (is_remote(text) or text.startswith(("/", "~"))):
+    def note(name: str, use: PathUse, text: str) -> str:
+        if use is PathUse.OUTPUT and not (is_remote(text) or text.startswith(("/", "~"))):
             raise InputError(
                 f"{flag(name)} {quote(text)} would vanish with the job's temporary folder. "
                 "Give a URL, or an absolute path that all nodes mount."
             )
-        if name in _READ_BY_NODES and _is_relative(text):
+        if use in _READ_BY_NODES and _is_relative(text):
             if os.path.exists(text):
                 found.append(text)
-            elif name not in _PATH_OR_NAME:
+            elif use is PathUse.DATA:
                 raise _not_here(text)
         return text
 
-    _map_text(documents, note)
+    _map_paths(values, specs, note)
     return found
 
 
@@ -136,13 +128,22 @@ def _not_here(text: str) -> InputError:
     )
 
 
-def _map_text(value: Any, change: Callable[[str, str], str], name: str = "") -> Any:
-    """A copy in which `change` has seen every string, with the name of the option that holds it."""
-    if isinstance(value, dict):
-        return {key: _map_text(each, change, key.replace("-", "_")) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_map_text(each, change, name) for each in value]
-    return change(name, value) if isinstance(value, str) else value
+def _map_paths(
+    values: Values, specs: dict[str, Spec], change: Callable[[str, PathUse, str], str]
+) -> Values:
+    """Copy the values, replacing each path by `change(option's name, use, path)`."""
+
+    def copy(name: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return _map_paths(value, specs, change)
+        if isinstance(value, list):
+            return [copy(name, each) for each in value]
+        spec = specs.get(name)
+        if spec and spec.path and isinstance(value, str) and value not in spec.words:
+            return change(name, spec.path, value)
+        return value
+
+    return {key: copy(key.replace("-", "_"), value) for key, value in values.items()}
 
 
 def _toml(document: Values) -> str:

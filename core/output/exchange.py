@@ -5,7 +5,7 @@ dozen of both, rows travel through relays instead. Neighbouring senders are firs
 they are about as many as the receivers. Each round then merges up to 32 neighbours and splits them
 as many ways by receiver: two rounds serve a thousand receivers, and three serve 32,000.
 
-    exchange = Exchange.between(stage, "name", senders=rows_of_each, receivers=buckets)
+    exchange = Exchange.between(work, "name", senders=rows_of_each, receivers=buckets)
     exchange.fill(engine, "label", task, exchange)
     exchange.send(number, table, bucket_of(keys, buckets))  # in each sender's task
     exchange.receive(bucket)  # in each receiver's task
@@ -24,7 +24,7 @@ import pyarrow as pa
 from equipoise.core.compiled import Array, kernel, offsets_of, string_buffers
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import remote, sections, storage
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 
 _FAN = 32
 # Relays copy every row a few times, which a few reads a task are not worth.
@@ -38,7 +38,7 @@ _TO = "exchange:to"
 class Exchange:
     """Each round has `fan ** rounds` relays, and with no rounds there are none."""
 
-    stage: Stage
+    work: WorkFolder
     fan: int
     rounds: int
     # The first relay of each sender, and the last of each receiver; both are ascending.
@@ -47,7 +47,13 @@ class Exchange:
 
     @classmethod
     def between(
-        cls, stage: Stage, name: str, *, senders: Array | int, receivers: Array | int, size: int = 0
+        cls,
+        work: WorkFolder,
+        name: str,
+        *,
+        senders: Array | int,
+        receivers: Array | int,
+        size: int = 0,
     ) -> "Exchange":
         """A side is a number of like tasks, or each task's rough share of the rows. `size` is the
         bytes of all rows, where they are many."""
@@ -58,11 +64,11 @@ class Exchange:
             rounds = next(each for each in count(1) if _FAN**each >= few)
             fan = next(each for each in count(2) if each**rounds >= few)
         entries, exits = (_runs_of_like_weight(side, fan**rounds) for side in sides)
-        return cls(stage.inner(name), fan, rounds, entries, exits)
+        return cls(work.inner(name), fan, rounds, entries, exits)
 
     def outbox(self, sender: int) -> str:
         """The file that `send` writes."""
-        return self.stage.part(sender, "sent")
+        return self.work.part(sender, "sent")
 
     @property
     def inboxes(self) -> list[str]:
@@ -88,7 +94,7 @@ class Exchange:
         also: Callable[[int], str] | None = None,
     ) -> list[Any]:
         """Commits a task for each sender, which sends and may `also` write a file, and delivers."""
-        results = self.stage.commit_each(
+        results = self.work.commit_each(
             engine,
             label,
             task,
@@ -104,7 +110,7 @@ class Exchange:
             return
 
         def relay_all(step: int) -> None:
-            self.stage.commit_each(
+            self.work.commit_each(
                 engine,
                 f"relay-{step}",
                 _relay,
@@ -114,7 +120,7 @@ class Exchange:
             )
 
         steps = range(self.rounds + 1)
-        self.stage.commit("deliver", lambda: list(map(relay_all, steps)), writes=self.inboxes)
+        self.work.commit("deliver", lambda: list(map(relay_all, steps)), writes=self.inboxes)
         storage.remove(*(self._relayed(step, each) for step in steps[:-1] for each in self._relays))
 
     def receive(self, receiver: int) -> pa.Table | None:
@@ -126,14 +132,14 @@ class Exchange:
         return _read_merged([self._relayed(self.rounds, relay)], section)
 
     def remove(self) -> None:
-        self.stage.remove()
+        self.work.remove()
 
     @property
     def _relays(self) -> range:
         return range(self.fan**self.rounds)
 
     def _relayed(self, step: int, relay: int) -> str:
-        return self.stage.part(relay, f"relayed-{step}")
+        return self.work.part(relay, f"relayed-{step}")
 
 
 def _relay(relay: int, _: int, exchange: Exchange, step: int) -> None:

@@ -12,7 +12,8 @@ from equipoise.eval import CompareConfig, compare
 from equipoise.eval.config import EvalConfig
 from equipoise.eval.demo.pool import COLOURS, SHAPES, draw, tar_of, write_once, write_pool
 from equipoise.eval.job import evaluate
-from equipoise.training import EmbedConfig, ScoreConfig, TrainConfig, embed, score, train
+from equipoise.pipeline import ScoreConfig, score
+from equipoise.training import EmbedConfig, TrainConfig, embed, train
 
 CLASSES = list(product(COLOURS, SHAPES))
 WRONG_SHARE = 0.3

@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass
 
-from equipoise.core.options import Options, option
+from equipoise.core.options import Options, PathUse, option
 
 
 @dataclass(frozen=True, kw_only=True)
 class SimulateConfig(Options):
     """The defaults are the paper's, which leaves the number of categories and the grids open."""
 
-    out: str = option("The folder for simulation.parquet and simulation.png.", metavar="DIR")
+    out: str = option(
+        "The folder for simulation.parquet and simulation.png.", metavar="DIR", path=PathUse.OUTPUT
+    )
     samples: int = option("Pairs in each sample.", 300, metavar="N", minimum=2, maximum=10**9)
     seeds: int = option("Samples behind each error.", 200, metavar="N", minimum=2, maximum=10**5)
     k: int = option("Balancing steps.", 8, metavar="K", minimum=0, maximum=1_000)

@@ -8,27 +8,17 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from equipoise.core.errors import InputError, quote
-from equipoise.core.options import option
-from equipoise.pipeline.config import PoolOptions
-from equipoise.training.config import WorkerOptions
-from equipoise.training.recipe import MAX_BATCH, MAX_STEPS_OF_BALANCING, Preset
+from equipoise.core.options import PathUse, declarations, option
+from equipoise.pipeline.config import MAX_STEPS_OF_BALANCING, CurateConfig, PoolOptions
+from equipoise.pipeline.scoring.options import WorkerOptions
+from equipoise.training.recipe import MAX_BATCH, Preset
 
 RANDOM, WHOLE_POOL = "random", "whole pool"
 # As an arm's `keywords`: the list that `curate` builds from the pool, not the study's.
 BUILT = "built"
 MAX_RUNS = 10_000
-_SETTINGS_OF_AN_ARM = (
-    *("method", "threshold", "tail_share", "target", "rounds", "max_repeats", "sampler"),
-    *("keywords", "language", "match", "ignore_case", "where", "check_images"),
-    *("dedup", "exclude", "exclude_near"),
-    *("scores", "join", "weight", "balance_on"),
-)
-
-
-@dataclass(frozen=True, kw_only=True)
-class CompareConfig(WorkerOptions):
-    study: str = option("The study file.", metavar="STUDY.toml", positional=True)
-    out: str = option("The folder or URL for the results.", metavar="DIR")
+# The study itself sets these options of `curate` for every arm.
+_SET_BY_STUDY = ("size", "seed", "shard_size", "no_shards")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,9 +26,14 @@ class Grid(PoolOptions):
     """The top-level keys of a study file."""
 
     title: str = option("The heading of the page.", "Comparison")
-    pool: tuple[str, ...] = option("As for `curate`.")
+    pool: tuple[str, ...] = option("As for `curate`.", path=PathUse.DATA)
     vectors: str | None = option("As for `embed`.", None)
-    keywords: str | None = option("For curation, and to tell rare queries from common.", None)
+    keywords: str | None = option(
+        "For curation, and to tell rare queries from common.",
+        None,
+        path=PathUse.DRIVER_INPUT,
+        words=(BUILT,),
+    )
     image_encoder: str = option("As for `embed`.")
     text_encoders: tuple[str, ...] = option("As for `embed`.")
     sizes: tuple[int, ...] = option("Pairs in each arm. Default: the pool's.", (), minimum=2)
@@ -48,12 +43,24 @@ class Grid(PoolOptions):
     seeds: tuple[int, ...] = option("Of sampling and training.", (0, 1, 2), minimum=0)
     pairs_seen: int = option("The budget of every run: steps × batch size.", minimum=2)
     checkpoints: int = option("Points on each learning curve.", 4, minimum=1, maximum=100)
-    datasets: tuple[str, ...] = option("For zero-shot classification or retrieval.", ())
-    probe_datasets: tuple[str, ...] = option("For a linear probe.", ())
+    datasets: tuple[str, ...] = option(
+        "For zero-shot classification or retrieval.", (), path=PathUse.DATA_OR_NAME
+    )
+    probe_datasets: tuple[str, ...] = option("For a linear probe.", (), path=PathUse.DATA_OR_NAME)
     dataset_root: str | None = option("As for `eval`.", None)
 
     def reading(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(PoolOptions)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareConfig(WorkerOptions):
+    """Which study to run, and where. Each field is the flag of the same name."""
+
+    study: str = option(
+        "The study file.", metavar="STUDY.toml", positional=True, keys_from=(CurateConfig, Grid)
+    )
+    out: str = option("The folder or URL for the results.", metavar="DIR", path=PathUse.OUTPUT)
 
 
 @dataclass(frozen=True)
@@ -87,7 +94,7 @@ def read_study(location: str) -> Study:
         for name in ("pool", "image_encoder", "text_encoders", "pairs_seen"):
             if name not in values:
                 raise InputError(f"{name} is required.")
-        curations = {name: _known(arm, _SETTINGS_OF_AN_ARM) for name, arm in arms.items()}
+        curations = {name: _known(arm, _arm_options()) for name, arm in arms.items()}
         study = Study(Grid(**values), curations)
         _check(study)
     return study
@@ -101,6 +108,13 @@ def in_study(place: str) -> Iterator[None]:
     except InputError as error:
         text = re.sub(r"(?<!\S)--([a-z-]+)", lambda flag: flag[1].replace("-", "_"), str(error))
         raise InputError(f"{place}: {text}") from error
+
+
+def _arm_options() -> list[str]:
+    """List the options of `curate` that an arm may set. Only `keywords` overrides the study's."""
+    shared = {*_SET_BY_STUDY, *(each.name for each in fields(Grid))} - {"keywords"}
+    own = (each for each in declarations(CurateConfig) if not each.spec.operational)
+    return [each.name for each in own if each.name not in shared]
 
 
 def _known(table: dict[str, Any], names: Any) -> dict[str, Any]:

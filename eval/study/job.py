@@ -16,12 +16,12 @@ from equipoise.eval.study.differences import paired_differences, with_mean_over_
 from equipoise.eval.study.page import write_page
 from equipoise.eval.study.runner import Runner
 from equipoise.eval.study.subsets import curate_config
+from equipoise.pipeline.formats.discovery.discover import discover
 from equipoise.pipeline.formats.lists.shares import RULES
 from equipoise.pipeline.formats.piece import Notes
-from equipoise.pipeline.formats.sources.discovery import discover
 from equipoise.pipeline.pools.opening import OpenPool, changed_options
 from equipoise.pipeline.stages.inputs import find_side_table
-from equipoise.pipeline.stages.uses import Uses
+from equipoise.pipeline.stages.uses import RequiredColumns
 
 # Files under runs/ are named by all that decides them, so a changed study can keep them.
 STUDY = Layout(
@@ -75,7 +75,7 @@ def _inputs(study: Study, out: str) -> str:
     grid = study.grid
     # Every arm is run with a size, and some options are valid only with one.
     arms = [curate_config(study, arm, out, size=1) for arm in study.curations]
-    uses = [Uses.of(arm) for arm in arms]
+    uses = [RequiredColumns.of(arm) for arm in arms]
     targets = (each for own in uses for each in own.balanced.values() if each not in RULES)
     files = list(OpenPool(grid.pool, grid, out).files)
     lists = dict.fromkeys([grid.keywords, *(arm.keywords for arm in arms)])

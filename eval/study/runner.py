@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from equipoise.core.digest import digest_of
-from equipoise.core.execution.engine import Engine
+from equipoise.core.execution.engine import Engine, Shared
 from equipoise.core.files import storage
 from equipoise.core.files.arrow import read_parquet, write_parquet
 from equipoise.eval.config import Task
@@ -17,9 +17,10 @@ from equipoise.eval.datasets import Dataset
 from equipoise.eval.encoded import Encoders
 from equipoise.eval.job import local_device
 from equipoise.eval.study.config import RANDOM, WHOLE_POOL, CompareConfig, Study
-from equipoise.eval.study.runs import Arm, Exam, run
+from equipoise.eval.study.runs import Arm, EvalTask, run
 from equipoise.eval.study.subsets import Subsets
-from equipoise.training.config import EmbedConfig, WorkerOptions
+from equipoise.pipeline.scoring.options import WorkerOptions
+from equipoise.training.config import EmbedConfig
 from equipoise.training.devices import plan_workers
 from equipoise.training.embedding.cache import cache_folder
 from equipoise.training.embedding.job import embed
@@ -45,7 +46,9 @@ class Runner:
         self.config = replace(config, cache=cache_folder(config.cache, out))
         self.features = {name: self._embed(name) for name in self.grid.text_encoders}
         self.subsets = Subsets(study, next(iter(self.features.values())), out, inputs)
-        self.exams = {name: self._exams(each, tasks) for name, each in self.features.items()}
+        self.eval_tasks = {
+            name: self._eval_tasks(each, tasks) for name, each in self.features.items()
+        }
 
     def results(self) -> pl.DataFrame:
         grid, pool = self.grid, sum(self.subsets.features.part_sizes)
@@ -57,7 +60,7 @@ class Runner:
         if sizes != (pool,) and WHOLE_POOL not in curations:
             arms += dict.fromkeys(replace(arm, curation=WHOLE_POOL, size=pool) for arm in arms)
         rates = self._learning_rates(arms)
-        digests = {name: _digest(each) for name, each in self.exams.items()}
+        digests = {name: _digest(each) for name, each in self.eval_tasks.items()}
 
         def call(arm: Arm, seed: int) -> tuple[str, tuple[Any, ...]]:
             recipe = replace(arm.recipe(grid, seed), learning_rates=(rates[arm],))
@@ -67,7 +70,14 @@ class Runner:
 
         runs = list(product(arms, grid.seeds))
         urls = self._complete(
-            "training", run, write_parquet, call, runs, grid.checkpoints, self.exams
+            "training",
+            run,
+            write_parquet,
+            call,
+            runs,
+            grid.checkpoints,
+            self.eval_tasks,
+            self.workers.device,
         )
         return pl.concat(
             pl.DataFrame({**asdict(arm), "seed": seed}).join(read_parquet(url), how="cross")
@@ -87,7 +97,9 @@ class Runner:
             )
 
         trials = [(arm, rate) for arm, rates in grids.items() if len(rates) > 1 for rate in rates]
-        urls = self._complete("trying learning rates", trial, storage.write_json, call, trials)
+        urls = self._complete(
+            "trying learning rates", trial, storage.write_json, call, trials, self.workers.device
+        )
         scores = dict(zip(trials, map(storage.read_json, urls), strict=True))
         return {
             arm: best_rate(rates, [scores.get((arm, rate), 0) for rate in rates])
@@ -97,11 +109,11 @@ class Runner:
     def _complete(
         self,
         label: str,
-        task: Callable[..., Any],
+        task: Callable[[Any, *Shared], Any],
         save: Callable[[str, Any], None],
         call: Callable[..., tuple[str, tuple[Any, ...]]],
         cases: list[Any],
-        *shared: Any,
+        *shared: *Shared,
     ) -> list[str]:
         """The file of each case, after running the tasks of those that have none."""
         urls = [call(*case)[0] for case in cases]
@@ -109,9 +121,8 @@ class Runner:
             url: case for url, case in zip(urls, cases, strict=True) if not storage.exists(url)
         }
         runs = (call(*case)[1] for case in lacking.values())
-        device, gpus = self.workers.device, self.workers.gpus
         outcomes = self.engine.stream(
-            label, task, runs, *shared, device, total=len(lacking), gpus=gpus
+            label, task, runs, *shared, total=len(lacking), gpus=self.workers.gpus
         )
         for url, outcome in zip(lacking, outcomes, strict=True):
             save(url, outcome)
@@ -139,7 +150,7 @@ class Runner:
             )
         )
 
-    def _exams(self, features: Features, tasks: list[tuple[Dataset, Task]]) -> list[Exam]:
+    def _eval_tasks(self, features: Features, tasks: list[tuple[Dataset, Task]]) -> list[EvalTask]:
         encoders = Encoders(
             reload_encoder(features.image_encoder, "image"),
             reload_encoder(features.text_encoder, "text"),
@@ -148,7 +159,7 @@ class Runner:
         )
         problems = (encoders.problem(dataset, task) for dataset, task in tasks)
         return [
-            Exam(
+            EvalTask(
                 each,
                 self.subsets.rare(each.captions) if each.captions and self.grid.keywords else None,
             )
@@ -156,17 +167,17 @@ class Runner:
         ]
 
 
-def _digest(exams: list[Exam]) -> str:
+def _digest(eval_tasks: list[EvalTask]) -> str:
     digest = hashlib.sha256()
-    for exam in exams:
-        problem = exam.problem
+    for eval_task in eval_tasks:
+        problem = eval_task.problem
         digest.update(f"{problem.dataset} {problem.task}".encode())
         for tensor in (
             problem.images,
             problem.labels,
             problem.others,
             problem.other_labels,
-            exam.rare,
+            eval_task.rare,
         ):
             digest.update(b"" if tensor is None else tensor.numpy().tobytes())
     return digest.hexdigest()

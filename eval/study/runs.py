@@ -8,7 +8,7 @@ from torch import Tensor
 
 from equipoise.core.execution.workers import reuse_freed_memory
 from equipoise.eval.encoded import Problem
-from equipoise.eval.metrics import Attempt, Metrics
+from equipoise.eval.metrics import Evaluator, Metrics
 from equipoise.eval.study.config import Grid
 from equipoise.training.fitting.batches import Pairs, Selection
 from equipoise.training.fitting.loop import Loop, evenly_spaced
@@ -36,7 +36,7 @@ class Arm:
 
 
 @dataclass(frozen=True)
-class Exam:
+class EvalTask:
     """`rare` marks the captions of a retrieval problem that are also scored apart."""
 
     problem: Problem
@@ -44,7 +44,10 @@ class Exam:
 
 
 def run(
-    job: tuple[Selection, Recipe, str], checkpoints: int, exams: dict[str, list[Exam]], device: str
+    job: tuple[Selection, Recipe, str],
+    checkpoints: int,
+    eval_tasks: dict[str, list[EvalTask]],
+    device: str,
 ) -> pl.DataFrame:
     """A Ray task. It uses the loop of `train`, but alone, without Ray Train's start-up."""
     selection, recipe, text_encoder = job
@@ -60,26 +63,28 @@ def run(
                 "learning_rate": recipe.learning_rates[0],
                 "step": step.number,
                 "pairs_seen": step.number * recipe.batch_size,
-                "dataset": exam.problem.dataset,
-                "task": exam.problem.task,
+                "dataset": eval_task.problem.dataset,
+                "task": eval_task.problem.task,
                 "offsets": offsets,
                 "metric": metric,
                 "value": value,
             }
-            for exam in exams[text_encoder]
-            for offsets, metrics in _score(Attempt(exam.problem, learnt, device), exam.rare)
+            for eval_task in eval_tasks[text_encoder]
+            for offsets, metrics in _score(
+                Evaluator(eval_task.problem, learnt, device), eval_task.rare
+            )
             for metric, value in metrics.items()
             if value is not None
         ]
     return pl.DataFrame(rows)
 
 
-def _score(attempt: Attempt, rare: Tensor | None) -> Iterator[tuple[bool, Metrics]]:
-    for offsets in (False,) if attempt.problem.task == "linear_probe" else (False, True):
+def _score(evaluator: Evaluator, rare: Tensor | None) -> Iterator[tuple[bool, Metrics]]:
+    for offsets in (False,) if evaluator.problem.task == "linear_probe" else (False, True):
         if rare is None:
-            yield offsets, attempt.metrics(offsets, DEPTHS)
+            yield offsets, evaluator.metrics(offsets, DEPTHS)
             continue
-        rankings = attempt.rankings(offsets, max(DEPTHS))
+        rankings = evaluator.rankings(offsets, max(DEPTHS))
         apart = {
             f"{name}_image_retrieval_recall@{depth}": float(found[:, :depth].any(1).double().mean())
             for name, queries in (("rare", rare), ("common", ~rare))

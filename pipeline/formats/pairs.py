@@ -10,9 +10,11 @@ import pyarrow.compute as pc
 from equipoise.core.compiled import Array, one_array, string_buffers
 from equipoise.core.errors import InputError, quote
 from equipoise.pipeline import limits
-from equipoise.pipeline.formats.fields import cleaning, kept, looks, where
+from equipoise.pipeline.formats.fields import cleaning, image_stats, kept
+from equipoise.pipeline.formats.fields.values import as_series
 from equipoise.pipeline.formats.piece import Column, Metadata, Notes, Piece, ReadOptions, Samples
 from equipoise.pipeline.reasons import Reason
+from equipoise.pipeline.sql import where
 
 
 @dataclass
@@ -50,10 +52,10 @@ def read_pairs(piece: Piece, options: ReadOptions, notes: Notes, *, lacks_images
         captions = cleaning.clean_all(captions)
         pairs = pairs.drop_columns("caption").append_column("caption", captions)
     drop(np.array(lacks_images), Reason.NO_IMAGE)
-    if options.check_images and looks.PROBLEM in pairs.column_names:
+    if options.check_images and image_stats.PROBLEM in pairs.column_names:
         for reason in (Reason.BAD_IMAGE, Reason.HUGE_IMAGE):
-            drop(pairs[looks.PROBLEM].to_numpy() == reason, reason)
-        sizes = {name: one_array(samples.table[own]) for name, own in looks.SIZE.items()}
+            drop(pairs[image_stats.PROBLEM].to_numpy() == reason, reason)
+        sizes = {name: one_array(samples.table[own]) for name, own in image_stats.SIZE.items()}
         samples = replace(samples, metadata=_Measured(sizes, samples.metadata))
     is_blank = pc.or_(pc.equal(captions, ""), pc.utf8_is_space(captions)).fill_null(True)
     drop(is_blank.to_numpy(zero_copy_only=False), Reason.EMPTY_CAPTION)
@@ -99,7 +101,7 @@ def _satisfies(condition: str, pairs: pa.Table, samples: Samples, url: str, note
 
 def _field(name: str, pairs: pa.Table, samples: Samples, notes: Notes) -> pl.Series | None:
     column = None if name == "caption" else samples.metadata.find(name)
-    series = None if column is None else where.as_series(column).gather(pairs["item"].to_numpy())
+    series = None if column is None else as_series(column).gather(pairs["item"].to_numpy())
     if name in ("caption", "key") and (series is None or series.dtype == pl.Null):
         series = pl.Series(pairs[name])
     if series is not None and (series.dtype != pl.Null or not isinstance(column, list)):

@@ -1,8 +1,8 @@
 """The unit of reading: a piece of one pool file, and what any format makes of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import IO, Any, Protocol, TypeAlias
 
@@ -11,7 +11,7 @@ import pyarrow as pa
 from equipoise.core.compiled import Array
 from equipoise.core.errors import DamagedFileError, InputError
 from equipoise.core.files.storage import FileInfo
-from equipoise.pipeline.formats.sources import zips
+from equipoise.pipeline.formats.sources.errors import noticing_change
 from equipoise.pipeline.formats.sources.foreign import ForeignFormatError
 
 # The most that one task should take on. A piece's cost is its largest share of any of these.
@@ -52,7 +52,7 @@ class ReadOptions:
     check_images: bool = False
     sketch_images: bool = False
     # Whether a remote tar may be known, for now, by the table beside it.
-    side_tables: bool = False
+    tar_metadata: bool = False
     needs_captions: bool = True
     needs_images: bool = True
     # Fields to store for later stages, and those of them that may have only so many values.
@@ -161,28 +161,6 @@ class Piece(ABC):
     def unchanged(self) -> AbstractContextManager[None]:
         """Guards a block that reads the piece."""
         return noticing_change(self.file)
-
-
-@contextmanager
-def noticing_change(*files: FileInfo) -> Iterator[None]:
-    """Refuses what the block read, or failed to read, if a file is no longer as it was listed."""
-    try:
-        yield
-    finally:
-        for file in files:
-            if zips.stat(file.url) != file:
-                raise changed(file.url)
-
-
-def changed(url: str) -> InputError:
-    return InputError(
-        f"{url} changed or vanished after the job listed it. "
-        "Run again with --overwrite to curate the pool as it is now."
-    )
-
-
-def damaged(url: str, problem: object) -> DamagedFileError:
-    return DamagedFileError(f"{url}: {str(problem).rstrip('.')}.")
 
 
 def append_members(samples: Iterable[dict[str, bytes]], scratch: IO[bytes]) -> pa.Array:

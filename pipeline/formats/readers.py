@@ -7,8 +7,9 @@ from equipoise.core.files import text
 from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline.formats.archives.tar import TarPiece, tar_pieces
 from equipoise.pipeline.formats.fields import images
-from equipoise.pipeline.formats.piece import Notes, Piece, ReadOptions, damaged
+from equipoise.pipeline.formats.piece import Notes, Piece, ReadOptions
 from equipoise.pipeline.formats.sources import compression, content, foreign
+from equipoise.pipeline.formats.sources.errors import damaged
 from equipoise.pipeline.formats.sources.names import TAR
 from equipoise.pipeline.formats.tables import arrow, parquet
 from equipoise.pipeline.formats.tables.columns import NoCaptionsError

@@ -8,15 +8,15 @@ from equipoise.core.digest import digest_of
 from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import remote, storage
-from equipoise.core.output.stage import WORK, Stage
+from equipoise.core.output.work import WORK, WorkFolder
 from equipoise.core.progress import log
 from equipoise.pipeline import layout
 from equipoise.pipeline.config import PoolOptions
+from equipoise.pipeline.formats.discovery.discover import discover
 from equipoise.pipeline.formats.piece import Piece, ReadOptions
-from equipoise.pipeline.formats.sources.discovery import discover
 from equipoise.pipeline.formats.sources.names import TAR
-from equipoise.pipeline.formats.tables.sightings import is_sighting as is_sighting
-from equipoise.pipeline.formats.tables.sightings import what_changed
+from equipoise.pipeline.formats.tables.image_versions import is_version_record as is_version_record
+from equipoise.pipeline.formats.tables.image_versions import what_changed
 from equipoise.pipeline.formats.tables.table import TablePiece
 from equipoise.pipeline.formats.vectors.finding import Tower, find_towers, side_files
 from equipoise.pipeline.pools.part import Part
@@ -62,7 +62,7 @@ class OpenPool:
     def parts(
         self,
         engine: Engine,
-        stage: Stage,
+        work: WorkFolder,
         vectors: str | None,
         *,
         can_encode: bool,
@@ -72,8 +72,8 @@ class OpenPool:
 
         A `small` part is one piece, such as a shard, where that is possible.
         """
-        options = pool_options(self._options, stage)
-        plan = plan_pool(engine, stage, self._pool, options, self._notes)
+        options = pool_options(self._options, work)
+        plan = plan_pool(engine, work, self._pool, options, self._notes)
         if not plan.partitions:
             raise InputError("The pool holds no samples.")
         towers: dict[str, tuple[Tower, ...]] = {}
@@ -102,7 +102,7 @@ class OpenPool:
 
 def changed_image(out: str) -> str | None:
     """An image file that a table names, and that is no longer as the work in `out` saw it."""
-    seen = (file.url for file in storage.walk(f"{out}/{WORK}") if is_sighting(file.url))
+    seen = (file.url for file in storage.walk(f"{out}/{WORK}") if is_version_record(file.url))
     return next(filter(None, map(what_changed, seen)), None)
 
 

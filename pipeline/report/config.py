@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 from equipoise.core.execution.options import EngineOptions
-from equipoise.core.options import option
+from equipoise.core.options import PathUse, option
 from equipoise.pipeline.config import Method, rounds_option
 
 
 @dataclass(frozen=True, kw_only=True)
 class InspectConfig(EngineOptions):
-    run: str = option("A run folder.", positional=True)
+    run: str = option("A run folder.", positional=True, path=PathUse.DATA)
     keyword: str | None = option("Explain what became of this keyword.", None, metavar="K")
     sample: str | None = option(
         "Explain why this sample was kept or dropped: its key in the pool or in the shards.",
@@ -21,7 +21,9 @@ class InspectConfig(EngineOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class SweepConfig(EngineOptions):
-    run: str = option("A run folder, whose stored matches are used.", positional=True)
+    run: str = option(
+        "A run folder, whose stored matches are used.", positional=True, path=PathUse.DATA
+    )
     threshold: tuple[int, ...] = option(
         "Thresholds to try. Default: 1, 3, 10, 30, … up to the largest count.",
         (),
@@ -37,4 +39,5 @@ class SweepConfig(EngineOptions):
         "The folder for sweep.parquet and sweep.png, which are replaced. Default: RUN/sweep.",
         None,
         metavar="DIR",
+        path=PathUse.OUTPUT,
     )

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -36,7 +37,7 @@ def groups_of_copies(engine: Engine, outcome: Outcome) -> dict[str, list[Group]]
         return {}
     stage, buckets = filters.stage.inner("groups"), -(-int(scan.bounds[-1]) // _PAIRS_PER_BUCKET)
 
-    def find() -> list[list[object]]:
+    def find() -> list[list[Any]]:
         counts = Exchange.between(stage, "counts", senders=np.diff(scan.bounds), receivers=buckets)
         counts.fill(engine, "groups", _count, scan, filters, counts)
         found = [each for each in engine.map("groups", _sum, range(buckets), counts) if len(each)]

@@ -9,7 +9,7 @@ import polars as pl
 
 from equipoise.core.compiled import Array
 from equipoise.core.execution.engine import Engine
-from equipoise.core.output.stage import Stage, random_stream
+from equipoise.core.output.work import WorkFolder, random_stream
 from equipoise.pipeline.formats.piece import ReadOptions
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.report.pictures import Picture, pictures_of, shortened
@@ -86,7 +86,12 @@ def pictures(engine: Engine, outcome: Outcome, seed: int) -> dict[str, list[Pict
 
 
 def _pictures(
-    number: int, pieces: Partition, options: ReadOptions, columns: Columns, drawn: Stage, seed: int
+    number: int,
+    pieces: Partition,
+    options: ReadOptions,
+    columns: Columns,
+    drawn: WorkFolder,
+    seed: int,
 ) -> list[list[Picture]]:
     pairs, (copies, reasons) = with_members(columns.scan, number), read_draw(drawn, number)
     piece_of, items = pairs["piece"].to_numpy(), pairs["item"].to_numpy()

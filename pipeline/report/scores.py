@@ -8,7 +8,7 @@ import polars as pl
 
 from equipoise.core.compiled import Array
 from equipoise.core.execution.engine import Engine
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.report.pictures import shortened
 from equipoise.pipeline.stages.columns import Columns
 from equipoise.pipeline.stages.outcome import Outcome
@@ -52,7 +52,7 @@ def _mean(histogram: Array) -> float | None:
 
 
 def _histograms(
-    number: int, columns: Columns, drawn: Stage, edges: dict[str, Array]
+    number: int, columns: Columns, drawn: WorkFolder, edges: dict[str, Array]
 ) -> tuple[Array, ...]:
     """By score, for the pool and for the output: the sum of the scores, then each bin's count."""
     scores, copies, found = columns.scores(number), read_draw(drawn, number)[0], []
@@ -82,7 +82,7 @@ def extreme_pairs(engine: Engine, outcome: Outcome) -> dict[str, list[dict[str, 
     return {"highest": rows[:half], "lowest": rows[half:][::-1]}
 
 
-def _extremes(number: int, columns: Columns, drawn: Stage) -> pl.DataFrame:
+def _extremes(number: int, columns: Columns, drawn: WorkFolder) -> pl.DataFrame:
     pairs = pl.DataFrame(columns.scan.read(number, ["key", "caption"])).with_columns(
         weight=columns.weights(number), copies=read_draw(drawn, number)[0]
     )

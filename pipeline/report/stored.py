@@ -11,7 +11,7 @@ from equipoise.core.errors import InputError
 from equipoise.core.execution.options import EngineOptions
 from equipoise.core.execution.start import start_engine
 from equipoise.core.files import storage
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.balancing.block import Block
 from equipoise.pipeline.balancing.matrix_free import Columns, Leading, leading_singular_values
 from equipoise.pipeline.balancing.methods import Census, take_census
@@ -25,14 +25,14 @@ from equipoise.pipeline.stages.joint import Blocks, StoredJoint
 def stored_joint(run: Run, options: EngineOptions) -> Iterator[tuple[StoredJoint, Census]]:
     if not run.manifest["outcome"]["keywords_seen"]:
         raise InputError(f"{run.path} has no matches. Curate it with --keywords first.")
-    stage = Stage(run.path, run.manifest["stages"]["match"])
+    stage = WorkFolder(run.path, run.manifest["stages"]["match"])
     blocks = Blocks(
         stage, offsets_of(np.array(run.manifest["partitions"])), run.manifest["outcome"]["keywords"]
     )
-    sizes = {file.url: file.size for file in storage.walk(stage.folder)}
+    sizes = {file.url: file.size for file in storage.walk(stage.url)}
     if any(blocks.url(number) not in sizes for number in range(blocks.count)):
         raise InputError(
-            f"{stage.folder}: the stored matches are gone. The run's `curate` command remakes them."
+            f"{stage.url}: the stored matches are gone. The run's `curate` command remakes them."
         )
     census = Census(run.keywords()["count"].to_numpy().astype(np.float64), run.counts["matched"])
     with start_engine(options, sum(sizes.values())) as engine:

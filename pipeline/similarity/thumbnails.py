@@ -22,14 +22,14 @@ _EXIF_WITHIN = 1 << 17
 _WEIGHT = 256
 
 
-class Look(NamedTuple):
+class DecodedImage(NamedTuple):
     problem: Reason
     width: int | None = None
     height: int | None = None
     thumbnail: bytes | None = None
 
 
-def look_at(content: bytes) -> Look:
+def decode_image(content: bytes) -> DecodedImage:
     """What Pillow decodes is sound, since that is what training reads images with."""
     # libjpeg-turbo by itself is quicker. Whatever it doubts, Pillow decides.
     if content.startswith(b"\xff\xd8") and content.find(b"Exif\0\0", 0, _EXIF_WITHIN) < 0:
@@ -39,9 +39,9 @@ def look_at(content: bytes) -> Look:
         with warnings.catch_warnings(action="ignore"):
             return _any_image(content)
     except Image.DecompressionBombError:
-        return Look(Reason.HUGE_IMAGE)
+        return DecodedImage(Reason.HUGE_IMAGE)
     except Exception:  # Decoders raise all kinds.
-        return Look(Reason.BAD_IMAGE)
+        return DecodedImage(Reason.BAD_IMAGE)
 
 
 def open_image(content: bytes) -> Image.Image:
@@ -52,7 +52,7 @@ def open_image(content: bytes) -> Image.Image:
     return image
 
 
-def _plain_jpeg(content: bytes) -> Look:
+def _plain_jpeg(content: bytes) -> DecodedImage:
     height, width, colours, _ = simplejpeg.decode_jpeg_header(content)
     if width * height > limits.PIXELS or colours in ("CMYK", "YCCK"):
         raise ValueError
@@ -60,14 +60,16 @@ def _plain_jpeg(content: bytes) -> Look:
     pixels = simplejpeg.decode_jpeg(
         content, min_height=-(-height // scale), min_width=-(-width // scale), min_factor=scale
     )
-    return Look(Reason.NONE, width, height, _thumbnail(pixels, width / scale, height / scale))
+    return DecodedImage(
+        Reason.NONE, width, height, _thumbnail(pixels, width / scale, height / scale)
+    )
 
 
 def _jpeg_scale(width: int, height: int) -> int:
     return next((each for each in (8, 4, 2) if min(width, height) >= each * _DECODED_SIDE), 1)
 
 
-def _any_image(content: bytes) -> Look:
+def _any_image(content: bytes) -> DecodedImage:
     image = open_image(content)
     width, height = image.size
     image.draft(None, (3 * _DECODED_SIDE, 3 * _DECODED_SIDE))
@@ -78,7 +80,7 @@ def _any_image(content: bytes) -> Look:
         width, height = height, width
     scale = max(1, min(seen.size) // _DECODED_SIDE)
     pixels = np.asarray(seen.reduce(scale))
-    return Look(
+    return DecodedImage(
         Reason.NONE, width, height, _thumbnail(pixels, seen.width / scale, seen.height / scale)
     )
 

@@ -9,7 +9,7 @@ from equipoise.core.compiled import Array
 from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.balancing import methods
 from equipoise.pipeline.balancing.methods import Census, Solution
 from equipoise.pipeline.balancing.step import Vector
@@ -23,7 +23,7 @@ from equipoise.pipeline.stages.match import Matches
 
 @dataclass(frozen=True)
 class Balanced:
-    stage: Stage
+    stage: WorkFolder
     census: Census
     # None under `--method none`.
     solution: Solution | None
@@ -46,7 +46,7 @@ def size_sets_threshold(config: CurateConfig) -> bool:
 
 
 def balance_joint(
-    engine: Engine, stage: Stage, matches: Matches, config: CurateConfig, target: Vector | None
+    engine: Engine, stage: WorkFolder, matches: Matches, config: CurateConfig, target: Vector | None
 ) -> Balanced:
     blocks = matches.blocks
     joint = ResumableJoint(engine, blocks, stage)
@@ -94,7 +94,7 @@ def _passing(number: int, blocks: Blocks) -> tuple[int]:
 
 
 def _weigh(
-    number: int, _: int, stage: Stage, blocks: Blocks, weights: Weights | float
+    number: int, _: int, stage: WorkFolder, blocks: Blocks, weights: Weights | float
 ) -> list[float]:
     if isinstance(weights, float):
         w = weights * (blocks.reasons(number) == Reason.NONE)
@@ -104,11 +104,11 @@ def _weigh(
     return [float(w.sum()), int(np.count_nonzero(w))]
 
 
-def read_weights(stage: Stage, number: int) -> Vector:
+def read_weights(stage: WorkFolder, number: int) -> Vector:
     return np.asarray(arrow.read_table(stage.part(number, "arrow"))["weight"].to_numpy())
 
 
-def read_strata(stage: Stage, number: int) -> Array:
+def read_strata(stage: WorkFolder, number: int) -> Array:
     """Without `--balance-on`, all pairs are in one."""
     table = arrow.read_table(stage.part(number, "arrow"))
     has_strata = "stratum" in table.column_names

@@ -10,16 +10,17 @@ import polars as pl
 from equipoise.core.errors import InputError, quote
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow
-from equipoise.core.output.stage import Stage
-from equipoise.pipeline.formats.fields import kept, numbers, where
+from equipoise.core.output.work import WorkFolder
+from equipoise.pipeline.formats.fields import kept
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.formats.tables.rows import list_names
 from equipoise.pipeline.reasons import Reason, count_reasons, describe_counts
+from equipoise.pipeline.sql import numbers, where
 from equipoise.pipeline.stages.join import Join, read_fields
 from equipoise.pipeline.stages.languages import Languages
 from equipoise.pipeline.stages.plan import Plan
 from equipoise.pipeline.stages.scan import Scan
-from equipoise.pipeline.stages.uses import Uses
+from equipoise.pipeline.stages.uses import RequiredColumns
 
 _VALUE, _SCORE = "value:", "score:"
 
@@ -30,7 +31,7 @@ class Columns:
 
     # Gives the reasons as they are after this stage.
     scan: Scan
-    stage: Stage | None = None
+    stage: WorkFolder | None = None
     largest_weight: float = 1.0
     # The columns in use that hold numbers throughout, with a range that takes in nearly all.
     score_ranges: tuple[tuple[str, float, float], ...] = ()
@@ -58,12 +59,12 @@ class Columns:
 
 def apply_columns(
     engine: Engine,
-    stage: Stage,
+    stage: WorkFolder,
     plan: Plan,
     scan: Scan,
     joins: list[Join],
     languages: Languages | None,
-    uses: Uses,
+    uses: RequiredColumns,
 ) -> Columns:
     if not (uses.scores or uses.balanced or uses.weight or uses.where):
         return Columns(scan)
@@ -89,7 +90,7 @@ def apply_columns(
     return Columns(replace(scan, revised=stage), stage, largest, tuple(ranges))
 
 
-def check_names(uses: Uses, joins: list[Join], notes: Notes) -> None:
+def check_names(uses: RequiredColumns, joins: list[Join], notes: Notes) -> None:
     for name, option in uses.fields.items():
         tables = [join.table for join in joins if name in join.columns]
         if len(tables) > 1:
@@ -112,11 +113,11 @@ def check_names(uses: Uses, joins: list[Join], notes: Notes) -> None:
 def _apply(
     number: int,
     sources: list[str],
-    stage: Stage,
+    stage: WorkFolder,
     scan: Scan,
     joins: list[Join],
     languages: Languages | None,
-    uses: Uses,
+    uses: RequiredColumns,
 ) -> dict[str, Any]:
     pairs = scan.read(number, ["piece", "key", "reason"])
     fields = read_fields(number, scan, joins, uses.fields)

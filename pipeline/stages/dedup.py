@@ -9,8 +9,8 @@ from equipoise.core.compiled import one_array
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow
 from equipoise.core.output.exchange import Exchange, bucket_of
-from equipoise.core.output.stage import Stage
-from equipoise.pipeline.formats.fields.looks import HASH
+from equipoise.core.output.work import WorkFolder
+from equipoise.pipeline.formats.fields.image_stats import HASH
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.filters import Filters
 from equipoise.pipeline.stages.scan import Scan
@@ -22,7 +22,7 @@ _REPEATS = pl.Schema({"row": pl.Int64, "original": pl.Int64, "original_key": pl.
 
 @dataclass(frozen=True)
 class _Job:
-    stage: Stage
+    stage: WorkFolder
     scan: Scan
     earlier: Filters
     columns: list[str]
@@ -30,7 +30,9 @@ class _Job:
     repeats: Exchange
 
 
-def dedup_exact(engine: Engine, stage: Stage, scan: Scan, earlier: Filters, dedup: str) -> Filters:
+def dedup_exact(
+    engine: Engine, stage: WorkFolder, scan: Scan, earlier: Filters, dedup: str
+) -> Filters:
     if dedup not in _IDENTITY:
         return earlier
     sizes, buckets = np.diff(scan.bounds), max(2, -(-int(scan.bounds[-1]) // _PAIRS_PER_BUCKET))

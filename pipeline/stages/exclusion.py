@@ -11,11 +11,11 @@ from equipoise.core.compiled import one_array
 from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
 from equipoise.core.options import flag
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.config import CurateConfig
-from equipoise.pipeline.formats.fields.looks import HASH
+from equipoise.pipeline.formats.discovery.pool import Pool
+from equipoise.pipeline.formats.fields.image_stats import HASH
 from equipoise.pipeline.formats.piece import Notes
-from equipoise.pipeline.formats.sources.pool import Pool
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.filters import Filters
 from equipoise.pipeline.stages.fingerprints import exclusion_options
@@ -37,7 +37,7 @@ class ExcludedSet:
 
 
 def read_sets(
-    engine: Engine, stage: Stage, pools: dict[str, Pool], config: CurateConfig, notes: Notes
+    engine: Engine, stage: WorkFolder, pools: dict[str, Pool], config: CurateConfig, notes: Notes
 ) -> list[ExcludedSet]:
     sets: list[ExcludedSet] = []
     for option, pool in pools.items():
@@ -50,7 +50,9 @@ def read_sets(
     return sets
 
 
-def exclude_exact(engine: Engine, stage: Stage, scan: Scan, sets: list[ExcludedSet]) -> Filters:
+def exclude_exact(
+    engine: Engine, stage: WorkFolder, scan: Scan, sets: list[ExcludedSet]
+) -> Filters:
     if not sets:
         return Filters()
     filters = Filters(stage)

@@ -6,7 +6,7 @@ import polars as pl
 
 from equipoise.core.compiled import Array
 from equipoise.core.files import arrow
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 
 # `row` counts within the partition. `original` is the row of the pair that stayed in the pool, or
 # that of the image in the excluded sets.
@@ -19,7 +19,7 @@ _DROPPED = pl.Schema(
 class Filters:
     """Each filter adds to what those before it dropped. With no stage there was none."""
 
-    stage: Stage | None = None
+    stage: WorkFolder | None = None
 
     def file(self, partition: int) -> str:
         assert self.stage

@@ -5,12 +5,12 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from equipoise.core.files import storage
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.config import DETECT, SCORE_COLUMNS, CurateConfig, PoolOptions
 from equipoise.pipeline.formats.piece import ReadOptions
 from equipoise.pipeline.stages.balance import size_sets_threshold
 from equipoise.pipeline.stages.inputs import EXCLUDING, Inputs
-from equipoise.pipeline.stages.uses import Uses, follows_recipe
+from equipoise.pipeline.stages.uses import RequiredColumns, follows_recipe
 
 # Raise this when stored work changes its layout or meaning, so that no job resumes from older work.
 _WORK_VERSION = 5
@@ -20,21 +20,21 @@ _WORK_VERSION = 5
 class Stages:
     """Each stage is named after the one before it and the options that it adds."""
 
-    plan: Stage
-    scan: Stage
-    join: Stage
-    guess: Stage
-    language: Stage
-    columns: Stage
-    exclude: Stage
-    filter: Stage
-    vocabulary: Stage
-    match: Stage
-    balance: Stage
-    weigh: Stage
-    rake: Stage
-    sample: Stage
-    write: Stage
+    plan: WorkFolder
+    scan: WorkFolder
+    join: WorkFolder
+    guess: WorkFolder
+    language: WorkFolder
+    columns: WorkFolder
+    exclude: WorkFolder
+    filter: WorkFolder
+    vocabulary: WorkFolder
+    match: WorkFolder
+    balance: WorkFolder
+    weigh: WorkFolder
+    rake: WorkFolder
+    sample: WorkFolder
+    write: WorkFolder
 
     def names(self) -> dict[str, str]:
         return {step: stage.name for step, stage in vars(self).items()}
@@ -44,7 +44,7 @@ def name_stages(config: CurateConfig, inputs: Inputs, out: str) -> Stages:
     def given(*names: str) -> list[Any]:
         return [getattr(config, name) for name in names]
 
-    files, root = inputs.fingerprints, Stage(out, f"version-{_WORK_VERSION}")
+    files, root = inputs.fingerprints, WorkFolder(out, f"version-{_WORK_VERSION}")
     if "images" in files:
         root = root.then("images", files["images"]["generation"])
     reading = read_options(config, root)
@@ -80,14 +80,14 @@ def name_stages(config: CurateConfig, inputs: Inputs, out: str) -> Stages:
     )
 
 
-def pool_options(options: PoolOptions, plan: Stage) -> ReadOptions:
+def pool_options(options: PoolOptions, plan: WorkFolder) -> ReadOptions:
     given = {each.name: getattr(options, each.name) for each in fields(PoolOptions)}
     given["image_root"] = options.image_root and storage.absolute(options.image_root)
-    return ReadOptions(**given, copies=plan.folder, working_folder=os.getcwd())
+    return ReadOptions(**given, copies=plan.url, working_folder=os.getcwd())
 
 
-def read_options(config: CurateConfig, plan: Stage) -> ReadOptions:
-    uses, scores = Uses.of(config), SCORE_COLUMNS if config.scores else ()
+def read_options(config: CurateConfig, plan: WorkFolder) -> ReadOptions:
+    uses, scores = RequiredColumns.of(config), SCORE_COLUMNS if config.scores else ()
     sketches = config.dedup == "near" or bool(config.exclude_near)
     hashes = config.dedup in ("image", "pair") or bool(config.exclude)
     return replace(
@@ -102,7 +102,7 @@ def read_options(config: CurateConfig, plan: Stage) -> ReadOptions:
     )
 
 
-def exclusion_options(config: CurateConfig, stage: Stage, option: str) -> ReadOptions:
+def exclusion_options(config: CurateConfig, stage: WorkFolder, option: str) -> ReadOptions:
     """An evaluation set has its own layout, and only its images matter."""
     return ReadOptions(
         encoding=config.encoding,
@@ -110,6 +110,6 @@ def exclusion_options(config: CurateConfig, stage: Stage, option: str) -> ReadOp
         hash_images=True,
         sketch_images=option == "exclude_near",
         needs_captions=False,
-        copies=stage.folder,
+        copies=stage.url,
         working_folder=os.getcwd(),
     )

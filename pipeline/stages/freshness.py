@@ -12,7 +12,7 @@ from equipoise.core.output.folder import Record
 from equipoise.pipeline import layout
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.formats.sources.names import TAR
-from equipoise.pipeline.formats.tables import sightings
+from equipoise.pipeline.formats.tables import image_versions
 from equipoise.pipeline.stages.fingerprints import name_stages
 from equipoise.pipeline.stages.inputs import Inputs
 
@@ -37,9 +37,11 @@ def with_current_images(config: CurateConfig, inputs: Inputs, out: str) -> Input
     has_tables = not all(TAR.search(file.url) for file in inputs.pool.files)
     while True:
         stages = name_stages(config, inputs, out)
-        stored = storage.walk(stages.plan.folder)
-        seen = [*stored, *(storage.walk(stages.exclude.folder) if inputs.excluded else ())]
-        changed = _first_change(config, [file for file in seen if sightings.is_sighting(file.url)])
+        stored = storage.walk(stages.plan.url)
+        seen = [*stored, *(storage.walk(stages.exclude.url) if inputs.excluded else ())]
+        changed = _first_change(
+            config, [file for file in seen if image_versions.is_version_record(file.url)]
+        )
         # Without `work/` nothing vouches for the shards, and --overwrite asks for sound ones.
         if config.overwrite and has_tables and not stored and manifest:
             changed = changed or ("work/" if is_continued(manifest, inputs) else None)
@@ -65,5 +67,5 @@ def _first_change(config: CurateConfig, files: list[storage.FileInfo]) -> str | 
     if not files:
         return None
     with start_engine(config, _COST_PER_BYTE * sum(file.size for file in files)) as engine:
-        changes = engine.map("check", sightings.what_changed, [file.url for file in files])
+        changes = engine.map("check", image_versions.what_changed, [file.url for file in files])
     return next(filter(None, changes), None)

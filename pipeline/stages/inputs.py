@@ -15,15 +15,15 @@ from equipoise.core.files import storage
 from equipoise.pipeline import layout
 from equipoise.pipeline.balancing.step import Vector
 from equipoise.pipeline.config import DETECT, CurateConfig
-from equipoise.pipeline.formats.fields import where
+from equipoise.pipeline.formats.discovery.discover import Pool, discover
 from equipoise.pipeline.formats.lists.folder import read_lists
 from equipoise.pipeline.formats.lists.keywords import read_target
 from equipoise.pipeline.formats.lists.shares import RULES, Target, read_shares
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.formats.sources import zips
-from equipoise.pipeline.formats.sources.discovery import Pool, discover
 from equipoise.pipeline.languages.codes import ANY_LANGUAGE
-from equipoise.pipeline.stages.uses import Uses
+from equipoise.pipeline.sql import where
+from equipoise.pipeline.stages.uses import RequiredColumns
 
 # In the order in which their sets' rows are numbered.
 EXCLUDING = ("exclude_near", "exclude")
@@ -42,7 +42,7 @@ class Inputs:
     lists: dict[str, pl.Series]
     # The user's weight for each keyword.
     target: Vector | None
-    uses: Uses
+    uses: RequiredColumns
     # One for each of `uses.tables`, and by column of `--balance-on`.
     tables: list[Pool]
     shares: dict[str, Target]
@@ -79,7 +79,7 @@ def gather_inputs(
 ) -> Inputs:
     if config.where:
         where.parse(config.where)
-    uses = Uses.of(config)
+    uses = RequiredColumns.of(config)
     named = (config.keywords, config.target, *(set(uses.balanced.values()) - RULES.keys()))
     lists = [storage.absolute(each) for each in named if each]
     tables = [find_side_table(each, out, notes) for each in uses.tables]

@@ -11,10 +11,11 @@ from equipoise.core.compiled import one_array
 from equipoise.core.errors import InputError, quote
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow
-from equipoise.core.output.stage import Stage
-from equipoise.pipeline.formats.fields import kept, where
+from equipoise.core.output.work import WorkFolder
+from equipoise.pipeline.formats.discovery.discover import Pool
+from equipoise.pipeline.formats.fields import kept
+from equipoise.pipeline.formats.fields.values import as_series
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
-from equipoise.pipeline.formats.sources.discovery import Pool
 from equipoise.pipeline.formats.tables.rows import list_names
 from equipoise.pipeline.formats.tables.table import TablePiece
 from equipoise.pipeline.stages.inputs import Inputs
@@ -28,7 +29,7 @@ _POOLS_OWN = ("key", "uid", "caption")
 @dataclass(frozen=True)
 class Join:
     table: str
-    stage: Stage
+    stage: WorkFolder
     # Those of the job's columns that the table has, and all that it has.
     columns: frozenset[str]
     offered: frozenset[str]
@@ -48,12 +49,17 @@ def read_fields(
     found = dict.fromkeys(names, pl.repeat(None, len(pairs), eager=True))
     for table in (pairs, *(join.read(number) for join in joins)):
         own = (name for name in names if kept.PREFIX + name in table.column_names)
-        found |= {name: where.as_series(one_array(table[kept.PREFIX + name])) for name in own}
+        found |= {name: as_series(one_array(table[kept.PREFIX + name])) for name in own}
     return found
 
 
 def join_tables(
-    engine: Engine, stage: Stage, scan: Scan, inputs: Inputs, options: ReadOptions, notes: Notes
+    engine: Engine,
+    stage: WorkFolder,
+    scan: Scan,
+    inputs: Inputs,
+    options: ReadOptions,
+    notes: Notes,
 ) -> list[Join]:
     # The options for text describe the pool's layout, which a side table need not share.
     options = ReadOptions(
@@ -66,7 +72,7 @@ def join_tables(
     )
     joins = []
     for number, (name, table) in enumerate(zip(inputs.uses.tables, inputs.tables, strict=True)):
-        own = Stage(stage.out, f"{stage.name}/{number}")
+        own = WorkFolder(stage.out, f"{stage.name}/{number}")
         joins.append(join := _join(engine, own, scan, name, table, options, notes))
         notes.warnings += _warnings(join, is_scores=name == inputs.uses.scores_table)
     return joins
@@ -74,15 +80,15 @@ def join_tables(
 
 def _join(
     engine: Engine,
-    stage: Stage,
+    stage: WorkFolder,
     scan: Scan,
     name: str,
     table: Pool,
     options: ReadOptions,
     notes: Notes,
 ) -> Join:
-    reading, own = Stage(stage.out, f"{stage.name}/table"), Notes(options.skip_bad)
-    plan = plan_pool(engine, reading, table, replace(options, copies=reading.folder), own)
+    reading, own = WorkFolder(stage.out, f"{stage.name}/table"), Notes(options.skip_bad)
+    plan = plan_pool(engine, reading, table, replace(options, copies=reading.url), own)
     rows = scan_pool(engine, reading, plan, own)
     notes.merge({**Notes().as_json(), "warnings": own.warnings, "losses": own.losses})
     if not rows.bounds[-1]:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from equipoise.core.compiled import Array, one_array
 from equipoise.core.execution.engine import Engine, Sums
 from equipoise.core.files import arrow, storage
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.balancing.block import Block, stacked
 from equipoise.pipeline.balancing.packing import Packed, pack, unpack
 from equipoise.pipeline.formats.piece import TASK_ROWS
@@ -26,7 +26,7 @@ _MOST_BLOCKS = 128
 class Blocks:
     """Block b has the pairs `bounds[b]` to `bounds[b + 1]`: an Arrow file with a row of arrays."""
 
-    stage: Stage
+    stage: WorkFolder
     bounds: Array
     keywords: int
 
@@ -85,7 +85,7 @@ class StoredJoint:
 class ResumableJoint(StoredJoint):
     """Stores each pass's sums. A method asks for the same passes in the same order every time."""
 
-    def __init__(self, engine: Engine, blocks: Blocks, stage: Stage) -> None:
+    def __init__(self, engine: Engine, blocks: Blocks, stage: WorkFolder) -> None:
         super().__init__(engine, blocks)
         self._stage, self._passes = stage, count()
 

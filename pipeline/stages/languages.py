@@ -12,7 +12,7 @@ from equipoise.core.compiled import Array, one_array
 from equipoise.core.errors import InputError, quote
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline import limits
 from equipoise.pipeline.config import DETECT, CurateConfig
 from equipoise.pipeline.formats.fields.values import texts
@@ -27,7 +27,7 @@ from equipoise.pipeline.stages.scan import Scan
 
 @dataclass(frozen=True)
 class Languages:
-    stage: Stage
+    stage: WorkFolder
     # In alphabetical order.
     codes: tuple[str, ...]
 
@@ -48,7 +48,7 @@ class Languages:
 
 def find_languages(
     engine: Engine,
-    stages: tuple[Stage, Stage],
+    stages: tuple[WorkFolder, WorkFolder],
     scan: Scan,
     joins: list[Join],
     lists: dict[str, pl.Series],
@@ -60,7 +60,7 @@ def find_languages(
         return None
     guesses, final = stages
 
-    def store(stage: Stage, task: Any, *shared: Any) -> list[Any]:
+    def store(stage: WorkFolder, task: Any, *shared: Any) -> list[Any]:
         return stage.commit_each(
             engine,
             "language",
@@ -100,7 +100,7 @@ def _distinct(column: pa.Array) -> tuple[list[Any], Array]:
 
 
 def _from_column(
-    number: int, _: int, stage: Stage, scan: Scan, joins: list[Join], name: str
+    number: int, _: int, stage: WorkFolder, scan: Scan, joins: list[Join], name: str
 ) -> dict[str, Any]:
     column = read_fields(number, scan, joins, [name])[name]
     if column.dtype.is_nested():
@@ -142,7 +142,7 @@ def _passing(number: int, scan: Scan) -> tuple[pl.Series, Array]:
     return pl.Series(pairs["caption"].filter(passes)), passes
 
 
-def _guess(number: int, _: int, stage: Stage, scan: Scan) -> dict[str, Any]:
+def _guess(number: int, _: int, stage: WorkFolder, scan: Scan) -> dict[str, Any]:
     guesses = detection.guess(_passing(number, scan)[0])
     arrow.write_table(stage.part(number, "arrow"), guesses.to_arrow())
     guessed = sorted(guesses["language"].unique())
@@ -152,9 +152,9 @@ def _guess(number: int, _: int, stage: Stage, scan: Scan) -> dict[str, Any]:
 def _settle(
     number: int,
     _: int,
-    stage: Stage,
+    stage: WorkFolder,
     scan: Scan,
-    guesses: Stage,
+    guesses: WorkFolder,
     sure: pl.DataFrame,
     indexes: dict[str, KeywordIndex],
 ) -> dict[str, Any]:

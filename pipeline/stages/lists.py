@@ -10,7 +10,7 @@ import polars as pl
 from equipoise.core.compiled import Array, offsets_of
 from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline import limits
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.formats.tables.rows import list_names
@@ -48,7 +48,7 @@ class Lists:
 
 def choose_lists(
     engine: Engine,
-    stage: Stage,
+    stage: WorkFolder,
     captions: Captions,
     given: dict[str, pl.Series],
     config: CurateConfig,

@@ -15,7 +15,7 @@ from equipoise.core.compiled import one_array
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow
 from equipoise.core.output.exchange import Exchange, bucket_of
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.formats.fields import kept
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.scan import Scan
@@ -53,7 +53,7 @@ class Sides:
         return pa.table({"id": self.ids(rows), **columns})
 
 
-def look_up(engine: Engine, stage: Stage, sides: Sides) -> Tally:
+def look_up(engine: Engine, stage: WorkFolder, sides: Sides) -> Tally:
     """Leaves a file in `stage` for each partition of the pool, with a row for each pair."""
     pool, table = sides.pool, sides.table
     if pool.bounds[-1] == table.bounds[-1]:
@@ -81,7 +81,7 @@ def look_up(engine: Engine, stage: Stage, sides: Sides) -> Tally:
     return Tally(False, sum(missing), repeated, int(table.bounds[-1]) - used, *shared)
 
 
-def _copy_in_step(number: int, stage: Stage, sides: Sides) -> bool:
+def _copy_in_step(number: int, stage: WorkFolder, sides: Sides) -> bool:
     (start, end), bounds = sides.pool.bounds[number : number + 2], sides.table.bounds
     first = min(np.searchsorted(bounds, start, "right"), len(bounds) - 1) - 1
     numbers = range(first, max(np.searchsorted(bounds, end), first + 1))
@@ -136,7 +136,7 @@ def _pair_up(bucket: int, _: int, to: Exchange, pairs: Exchange, rows: Exchange)
     return [len(right) - len(firsts), int(used), int(sharing.sum()), int((~sharing).sum())]
 
 
-def _collect(number: int, stage: Stage, sides: Sides, found: Exchange) -> int:
+def _collect(number: int, stage: WorkFolder, sides: Sides, found: Exchange) -> int:
     reasons = sides.pool.read(number, ["reason"])["reason"].to_numpy()
     places, rows = np.full(len(reasons), -1), sides.schema.empty_table()
     if received := found.receive(number):

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from equipoise.core.compiled import Array
 from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.balancing.block import Block, interleaved
 from equipoise.pipeline.balancing.target import Groups
 from equipoise.pipeline.config import CurateConfig
@@ -47,7 +47,7 @@ class Matches:
 
 def match_pool(
     engine: Engine,
-    stage: Stage,
+    stage: WorkFolder,
     captions: Captions,
     lists: Lists,
     config: CurateConfig,

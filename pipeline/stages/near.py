@@ -17,7 +17,7 @@ from equipoise.core.compiled import (
 )
 from equipoise.core.execution.engine import Engine
 from equipoise.core.output.exchange import Exchange
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.similarity import bands
 from equipoise.pipeline.similarity.likeness import are_alike
@@ -55,7 +55,7 @@ class _Search:
 
 def drop_near_copies(
     engine: Engine,
-    stage: Stage,
+    stage: WorkFolder,
     scan: Scan,
     earlier: Filters,
     sets: list[ExcludedSet],
@@ -69,7 +69,7 @@ def drop_near_copies(
     return search_ranking(engine, stage, ranking, notes)
 
 
-def search_ranking(engine: Engine, stage: Stage, ranking: Ranking, notes: Notes) -> Filters:
+def search_ranking(engine: Engine, stage: WorkFolder, ranking: Ranking, notes: Notes) -> Filters:
     filters, work, sizes = Filters(stage), ranking.stage, np.diff(ranking.bounds)
     count = int(sizes.sum())
     buckets = max(2, -(-count * BANDS // _RECORDS_PER_BUCKET))

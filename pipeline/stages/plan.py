@@ -8,22 +8,16 @@ from typing import Any
 from equipoise.core.errors import DamagedFileError, InputError
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files.storage import FileInfo
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.formats.archives.folder import folder_pieces
 from equipoise.pipeline.formats.archives.tar import is_huge, tar_pieces
+from equipoise.pipeline.formats.discovery.pool import Pool
 from equipoise.pipeline.formats.fields.documents import FOLDER_CAPTION
-from equipoise.pipeline.formats.piece import (
-    GRAIN,
-    TASK_FILES,
-    Notes,
-    Piece,
-    ReadOptions,
-    noticing_change,
-)
+from equipoise.pipeline.formats.piece import GRAIN, TASK_FILES, Notes, Piece, ReadOptions
 from equipoise.pipeline.formats.readers import cut_into_pieces, piece_from_json, piece_to_json
+from equipoise.pipeline.formats.sources.errors import noticing_change
 from equipoise.pipeline.formats.sources.foreign import ForeignFormatError
 from equipoise.pipeline.formats.sources.names import TAR
-from equipoise.pipeline.formats.sources.pool import Pool
 from equipoise.pipeline.formats.tables.columns import NoCaptionsError
 from equipoise.pipeline.formats.tables.delimited import is_plain_list
 from equipoise.pipeline.stages.twins import without_twins
@@ -44,7 +38,9 @@ class Plan:
         return any(piece.has_images for partition in self.partitions for piece in partition)
 
 
-def plan_pool(engine: Engine, stage: Stage, pool: Pool, options: ReadOptions, notes: Notes) -> Plan:
+def plan_pool(
+    engine: Engine, stage: WorkFolder, pool: Pool, options: ReadOptions, notes: Notes
+) -> Plan:
     files: dict[str, list[Piece]] = {}
     unknown = []
     for file in pool.files:

@@ -13,7 +13,7 @@ import polars as pl
 
 from equipoise.core.compiled import Array, offsets_of, rows_as_binary
 from equipoise.core.files import arrow
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline import limits
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.filters import Filters
@@ -31,7 +31,7 @@ def is_excluded(rank: Any) -> Any:
 class Ranking:
     """The set's partitions are numbered first, and then the pool's."""
 
-    stage: Stage
+    stage: WorkFolder
     pool: Scan
     earlier: Filters
     excluded: Scan | None

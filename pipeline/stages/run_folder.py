@@ -9,7 +9,7 @@ from equipoise.core.errors import InputError
 from equipoise.core.files import storage
 from equipoise.core.options import declarations, flag
 from equipoise.core.output.folder import OutputFolder, Record
-from equipoise.core.output.stage import WORK, Stage
+from equipoise.core.output.work import WORK, WorkFolder
 from equipoise.pipeline import layout
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.stages.fingerprints import Stages
@@ -84,7 +84,7 @@ class RunFolder(OutputFolder):
         written = _output_names(manifest["outputs"])
         names = {*layout.REPORTS, *written["sample"], *written["write"]} - {layout.MANIFEST}
         names -= set() if manifest["subset"] else {layout.SUBSET}
-        matches, count = Stage(self.url, self._stages["match"]), manifest["outputs"]["samples"]
+        matches, count = WorkFolder(self.url, self._stages["match"]), manifest["outputs"]["samples"]
         urls = [f"{self.url}/{name}" for name in sorted(names)]
         return [*urls, *(matches.part(number, "arrow") for number in range(count))]
 

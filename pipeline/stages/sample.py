@@ -12,7 +12,7 @@ import pyarrow as pa
 from equipoise.core.compiled import Array
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow
-from equipoise.core.output.stage import Stage, random_stream
+from equipoise.core.output.work import WorkFolder, random_stream
 from equipoise.pipeline.balancing import sampling
 from equipoise.pipeline.balancing.marginals import scales_to_reach
 from equipoise.pipeline.balancing.rounding import round_strata
@@ -43,7 +43,7 @@ class Expectation:
 
 @dataclass(frozen=True)
 class Drawn:
-    stage: Stage
+    stage: WorkFolder
     # By partition, by keyword and by stratum.
     copies: Array
     curated_counts: Array
@@ -54,14 +54,14 @@ class Drawn:
     expectation: Expectation
 
 
-def read_draw(stage: Stage, number: int) -> tuple[Array, Array]:
+def read_draw(stage: WorkFolder, number: int) -> tuple[Array, Array]:
     """Each pair's copies, and its final reason."""
     table = arrow.read_table(stage.part(number, "arrow"))
     return table["copies"].to_numpy(), table["reason"].to_numpy()
 
 
 def draw_copies(
-    engine: Engine, stage: Stage, blocks: Blocks, weighted: Weighted, config: CurateConfig
+    engine: Engine, stage: WorkFolder, blocks: Blocks, weighted: Weighted, config: CurateConfig
 ) -> Drawn:
     expectation = _expectation(engine, weighted, config.sampler)
     rng = random_stream(config.seed, "quotas")
@@ -115,7 +115,7 @@ def _expectation(engine: Engine, weighted: Weighted, sampler: str) -> Expectatio
     return Expectation(float(scales_to_reach(goal, mass, cap, split, goal / mass)[0]), cap)
 
 
-def _digits(number: int, weights: Stage, prefix: int, shift: int) -> tuple[Array]:
+def _digits(number: int, weights: WorkFolder, prefix: int, shift: int) -> tuple[Array]:
     return (sampling.next_digits(read_weights(weights, number), prefix, shift),)
 
 
@@ -144,7 +144,7 @@ def _quotas(
     return (apportionment.next_block(*each) for each in by_partition())
 
 
-def _expected(number: int, weights: Stage, expectation: Expectation) -> tuple[Array, Vector]:
+def _expected(number: int, weights: WorkFolder, expectation: Expectation) -> tuple[Array, Vector]:
     expected = expectation.of(read_weights(weights, number))
     return sampling.expected_by_stratum(expected, read_strata(weights, number))
 
@@ -152,9 +152,9 @@ def _expected(number: int, weights: Stage, expectation: Expectation) -> tuple[Ar
 def _draw(
     number: int,
     quota: Quota | int,
-    stage: Stage,
+    stage: WorkFolder,
     blocks: Blocks,
-    weights: Stage,
+    weights: WorkFolder,
     expectation: Expectation,
     seed: int,
 ) -> dict[str, Any]:
@@ -178,7 +178,7 @@ def _draw(
 
 
 def _counts(
-    numbers: range, stage: Stage, blocks: Blocks, weights: Stage, strata: int
+    numbers: range, stage: WorkFolder, blocks: Blocks, weights: WorkFolder, strata: int
 ) -> tuple[Array, Array]:
     copies = np.concatenate([read_draw(stage, number)[0] for number in numbers])
     stratum_of = np.concatenate([read_strata(weights, number) for number in numbers])

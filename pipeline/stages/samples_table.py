@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow
 from equipoise.core.files.text import storable
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.balancing.block import Block
 from equipoise.pipeline.layout import samples_file
 from equipoise.pipeline.reasons import Reason
@@ -54,8 +54,8 @@ def _write(
     columns: Columns,
     languages: Languages | None,
     blocks: Blocks,
-    weights: tuple[Stage, Stage],
-    drawn: Stage,
+    weights: tuple[WorkFolder, WorkFolder],
+    drawn: WorkFolder,
     keywords: pa.Array,
     filters: Filters,
     causes: list[Reason],

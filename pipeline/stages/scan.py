@@ -13,14 +13,15 @@ from equipoise.core.compiled import Array, offsets_of
 from equipoise.core.errors import DamagedFileError, InputError, quote
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow, storage
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.formats.archives.tar import TarPiece
-from equipoise.pipeline.formats.fields import kept, where
+from equipoise.pipeline.formats.fields import kept
 from equipoise.pipeline.formats.fields.documents import FOLDER_CAPTION
 from equipoise.pipeline.formats.pairs import read_pairs
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
 from equipoise.pipeline.formats.tables.rows import list_names
 from equipoise.pipeline.reasons import Reason, count_reasons, describe_counts
+from equipoise.pipeline.sql import where
 from equipoise.pipeline.stages.plan import Partition, Plan
 from equipoise.pipeline.stages.sketches import Sketches
 
@@ -43,10 +44,10 @@ _NO_PAIRS = pa.schema(
 class Scan:
     """Partition p holds the pairs numbered `bounds[p]` to `bounds[p + 1]` in the pool."""
 
-    stage: Stage
+    stage: WorkFolder
     bounds: Array
     # A later stage whose reasons replace the scan's own.
-    revised: Stage | None = None
+    revised: WorkFolder | None = None
     # The partitions of which some was read from a side table.
     unchecked: frozenset[int] = frozenset()
 
@@ -70,7 +71,7 @@ class Scan:
         return pairs
 
 
-def scan_pool(engine: Engine, stage: Stage, plan: Plan, notes: Notes) -> Scan:
+def scan_pool(engine: Engine, stage: WorkFolder, plan: Plan, notes: Notes) -> Scan:
     sketches = plan.options.sketch_images
     results = stage.commit_each(
         engine,
@@ -122,7 +123,7 @@ def _collector_paused() -> Iterator[None]:
 
 
 def _scan(
-    number: int, pieces: Partition, stage: Stage, options: ReadOptions, needs_images: bool
+    number: int, pieces: Partition, stage: WorkFolder, options: ReadOptions, needs_images: bool
 ) -> dict[str, Any]:
     notes = Notes(options.skip_bad)
     pairs = read_partition(pieces, options, notes, needs_images)

@@ -13,11 +13,12 @@ from equipoise.core.errors import InputError, JobError, quote
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import sections, storage
 from equipoise.core.files.storage import FileInfo
-from equipoise.core.output.stage import Stage, random_stream
+from equipoise.core.output.work import WorkFolder, random_stream
 from equipoise.pipeline.balancing.shuffling import Shuffle, spread_apart
 from equipoise.pipeline.formats.archives import writer
 from equipoise.pipeline.formats.archives.suspects import find_suspects
-from equipoise.pipeline.formats.piece import Notes, noticing_change, with_offsets
+from equipoise.pipeline.formats.piece import Notes, with_offsets
+from equipoise.pipeline.formats.sources.errors import noticing_change
 from equipoise.pipeline.layout import SIZES, shard_file
 from equipoise.pipeline.stages.plan import Plan
 from equipoise.pipeline.stages.sample import Drawn
@@ -39,7 +40,7 @@ def plan_shuffle(drawn: Drawn, shard_size: int, seed: int) -> Shuffle:
 
 def write_shards(
     engine: Engine,
-    stage: Stage,
+    stage: WorkFolder,
     plan: Plan,
     scan: Scan,
     drawn: Drawn,
@@ -82,7 +83,7 @@ def _warning_of_suspects(found: list[Any]) -> list[str]:
     ]
 
 
-def _write_shard(reducer: int, url: str, stage: Stage, shuffle: Shuffle, seed: int) -> Any:
+def _write_shard(reducer: int, url: str, stage: WorkFolder, shuffle: Shuffle, seed: int) -> Any:
     """Returns how many of its images look broken, if any do, and the first of them."""
     with storage.scratch_file() as scratch, storage.atomic_writer(url) as out:
         collected = [
@@ -103,7 +104,7 @@ def _write_shard(reducer: int, url: str, stage: Stage, shuffle: Shuffle, seed: i
 
 
 def _collect(
-    stage: Stage, shuffle: Shuffle, partition: int, reducer: int, scratch: IO[bytes]
+    stage: WorkFolder, shuffle: Shuffle, partition: int, reducer: int, scratch: IO[bytes]
 ) -> pa.Table | None:
     """The partition's table for this reducer, with its payload appended to `scratch`."""
     if not len(shuffle.places(partition, reducer)):

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from equipoise.core.compiled import Array, offsets_of, one_array, string_buffers
 from equipoise.core.files import remote, sections, storage
-from equipoise.core.output.stage import Stage, random_stream
+from equipoise.core.output.work import WorkFolder, random_stream
 from equipoise.pipeline.balancing.shuffling import Shuffle
 from equipoise.pipeline.formats.piece import MEMBERS, ReadOptions, with_offsets
 from equipoise.pipeline.formats.sources.ranges import read_ranges, runs_within
@@ -27,7 +27,7 @@ _KEY_CHARACTERS = 40
 
 
 def write_map_output(
-    job: tuple[int, Partition], stage: Stage, scan: Scan, options: ReadOptions, *shared: Any
+    job: tuple[int, Partition], stage: WorkFolder, scan: Scan, options: ReadOptions, *shared: Any
 ) -> None:
     number, url = job[0], stage.part(job[0], "shuffle")
 
@@ -44,7 +44,7 @@ def _write(
     pieces: Partition,
     scan: Scan,
     options: ReadOptions,
-    drawn: Stage,
+    drawn: WorkFolder,
     shuffle: Shuffle,
     seed: int,
 ) -> None:

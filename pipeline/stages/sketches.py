@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from equipoise.core.compiled import Array, binary_as_rows
 from equipoise.core.files import arrow
-from equipoise.core.output.stage import Stage
-from equipoise.pipeline.formats.fields import looks
+from equipoise.core.output.work import WorkFolder
+from equipoise.pipeline.formats.fields import image_stats
 from equipoise.pipeline.similarity.signatures import THUMBNAIL_BYTES, is_flat, noise_for, signatures
 
 # More rows that name one file are no photo's captions, but a placeholder's.
@@ -19,7 +19,7 @@ _BATCH = 8192
 
 @dataclass(frozen=True)
 class Sketches:
-    stage: Stage
+    stage: WorkFolder
 
     def files(self, partition: int) -> list[str]:
         return [self.stage.part(partition, kind) for kind in ("signatures", "thumbnails")]
@@ -38,23 +38,30 @@ class Sketches:
     def write(self, partition: int, pairs: pa.Table) -> pa.Table:
         """Returns the pairs without their thumbnails, which no other stage needs to fetch."""
         absent = {
-            **dict.fromkeys((looks.HASH, looks.THUMBNAIL, "image_url"), pa.large_binary()),
-            **dict.fromkeys(looks.SIZE.values(), pa.int32()),
+            **dict.fromkeys(
+                (image_stats.HASH, image_stats.THUMBNAIL, "image_url"), pa.large_binary()
+            ),
+            **dict.fromkeys(image_stats.SIZE.values(), pa.int32()),
         }
         own = pairs.select(["piece", "item", *(absent.keys() & set(pairs.column_names))])
         for name in absent.keys() - set(pairs.column_names):
             own = own.append_column(name, pa.nulls(len(own), absent[name]))
         piece, item = own["piece"].to_numpy(), own["item"].to_numpy()
         rows = np.flatnonzero(np.diff(piece, prepend=-1) | np.diff(item, prepend=-1))
-        counts, has_image = np.diff(rows, append=len(own)), np.asarray(own[looks.HASH].is_valid())
+        counts, has_image = (
+            np.diff(rows, append=len(own)),
+            np.asarray(own[image_stats.HASH].is_valid()),
+        )
         rows, counts = rows[has_image[rows]], counts[has_image[rows]]
         thumbnails = np.empty((len(rows), THUMBNAIL_BYTES), np.uint8)
         for start in range(0, len(rows), _BATCH):
             _fill(thumbnails[start : start + _BATCH], own.take(rows[start : start + _BATCH]))
-        table = pl.DataFrame(own.drop_columns(looks.THUMBNAIL).take(rows)).select(
+        table = pl.DataFrame(own.drop_columns(image_stats.THUMBNAIL).take(rows)).select(
             row=rows,
             pairs=counts,
-            pixels=(pl.col(looks.SIZE["width"]) * pl.col(looks.SIZE["height"])).fill_null(0),
+            pixels=(
+                pl.col(image_stats.SIZE["width"]) * pl.col(image_stats.SIZE["height"])
+            ).fill_null(0),
             signature=pl.Series(signatures(thumbnails)),
             file=pl.when(pl.len().over("image_url") <= MOST_ROWS_OF_A_FILE).then("image_url"),
         )
@@ -64,12 +71,12 @@ class Sketches:
             strict=True,
         ):
             arrow.write_table(url, each)
-        return pairs.select([name for name in pairs.column_names if name != looks.THUMBNAIL])
+        return pairs.select([name for name in pairs.column_names if name != image_stats.THUMBNAIL])
 
 
 def _fill(thumbnails: Array, samples: pa.Table) -> None:
     """A flat image, or one that does not decode, is a copy only of the same bytes."""
-    filled = samples[looks.THUMBNAIL].fill_null(bytes(THUMBNAIL_BYTES))
+    filled = samples[image_stats.THUMBNAIL].fill_null(bytes(THUMBNAIL_BYTES))
     thumbnails[:] = binary_as_rows(filled)
     for at in np.flatnonzero(is_flat(thumbnails)):
-        thumbnails[at] = noise_for(samples[looks.HASH][at].as_py())
+        thumbnails[at] = noise_for(samples[image_stats.HASH][at].as_py())

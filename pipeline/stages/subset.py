@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from equipoise.core.compiled import Array, binary_as_rows
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import storage
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.formats.sources.ranges import runs_within
 from equipoise.pipeline.layout import SUBSET
@@ -52,7 +52,7 @@ def write_subset(engine: Engine, drawn: Drawn, scan: Scan, notes: Notes) -> bool
     return True
 
 
-def _sort_uids(number: int, _: int, stage: Stage, scan: Scan) -> int:
+def _sort_uids(number: int, _: int, stage: WorkFolder, scan: Scan) -> int:
     pairs = scan.read(number, ["uid", "reason"])
     if "uid" not in pairs.column_names:
         return 0

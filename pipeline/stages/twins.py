@@ -101,7 +101,7 @@ def _form(url: str) -> str:
 
 def _content(piece: Piece, options: ReadOptions) -> _Content | None:
     notes, options = Notes(skip_bad=True), replace(options, where=None, hash_images=True)
-    options = replace(options, side_tables=False, check_images=False, sketch_images=False)
+    options = replace(options, tar_metadata=False, check_images=False, sketch_images=False)
     try:
         pairs = read_pairs(piece, options, notes, lacks_images=False)
     except InputError:

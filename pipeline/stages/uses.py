@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from equipoise.core.errors import InputError, quote
 from equipoise.pipeline.config import DETECT, RECIPE, SCORE_COLUMNS, CurateConfig
-from equipoise.pipeline.formats.fields import where
+from equipoise.pipeline.sql import where
 
 
 @dataclass(frozen=True)
-class Uses:
+class RequiredColumns:
     """What is applied after the scan. The scan itself applies a `--where` that it can."""
 
     tables: tuple[str, ...]
@@ -26,7 +26,7 @@ class Uses:
     language_names: tuple[str, ...]
 
     @classmethod
-    def of(cls, config: CurateConfig) -> "Uses":
+    def of(cls, config: CurateConfig) -> "RequiredColumns":
         tables = tuple(dict.fromkeys(filter(None, (config.scores, *config.join))))
         tested = where.field_names(config.where) if config.where else []
         condition = config.where if tables or _language_names(config, tested) else None

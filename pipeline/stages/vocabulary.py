@@ -14,7 +14,7 @@ from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow
 from equipoise.core.output.exchange import Exchange, bucket_of
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.stages.captions import Captions
 from equipoise.pipeline.vocabulary import phrases, selection
 from equipoise.pipeline.vocabulary.concepts import is_word
@@ -30,7 +30,7 @@ _COUNTED = pl.Schema({"language": pl.String, "keyword": pl.String, "count": pl.I
 
 def build_lists(
     engine: Engine,
-    stage: Stage,
+    stage: WorkFolder,
     captions: Captions,
     min_count: int | None = None,
     size: int = DEFAULT_LIST_SIZE,
@@ -68,7 +68,7 @@ def build_lists(
 
 def _shuffle(
     engine: Engine,
-    stage: Stage,
+    stage: WorkFolder,
     name: str,
     captions: Captions,
     send: Callable[..., None],

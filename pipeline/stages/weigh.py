@@ -10,7 +10,7 @@ import pyarrow as pa
 from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.balancing import sampling
 from equipoise.pipeline.balancing.marginals import Histogram, Split, rake, scales_to_reach
 from equipoise.pipeline.balancing.step import Vector
@@ -47,7 +47,7 @@ class Raking:
 class Weighted:
     """The weights in `stage` sum to 1. `size` samples are to be drawn, `cap` at most of a pair."""
 
-    stage: Stage
+    stage: WorkFolder
     masses: Vector
     size: int
     cap: float
@@ -59,7 +59,7 @@ class Weighted:
 
 def weigh_pairs(
     engine: Engine,
-    stages: tuple[Stage, Stage],
+    stages: tuple[WorkFolder, WorkFolder],
     blocks: Blocks,
     balanced: Balanced,
     columns: Columns,
@@ -70,7 +70,7 @@ def weigh_pairs(
         size, cap = _size_and_cap(config, balanced.natural_size, balanced.eligible)
         return Weighted(balanced.stage, balanced.masses, size, cap, balanced.effective_size)
 
-    def store(stage: Stage, task: Any, *shared: Any) -> list[Any]:
+    def store(stage: WorkFolder, task: Any, *shared: Any) -> list[Any]:
         return stage.commit_each(
             engine,
             "weigh",
@@ -116,9 +116,9 @@ def _size_and_cap(config: CurateConfig, natural_size: float, eligible: int) -> t
 def _multiply(
     number: int,
     _: int,
-    stage: Stage,
+    stage: WorkFolder,
     blocks: Blocks,
-    keywords: Stage,
+    keywords: WorkFolder,
     columns: Columns,
     strata: Strata | None,
 ) -> dict[str, float]:
@@ -142,7 +142,7 @@ def _multiply(
 
 def _rake(
     engine: Engine,
-    stage: Stage,
+    stage: WorkFolder,
     partitions: range,
     strata: Strata,
     span: tuple[float, float],
@@ -162,25 +162,27 @@ def _rake(
     return Raking(strata, raked.expected, histogram.pairs.sum(1), total, raked.rounds), scales
 
 
-def split_pool(engine: Engine, stage: Stage, partitions: range, cap: float) -> Split:
+def split_pool(engine: Engine, stage: WorkFolder, partitions: range, cap: float) -> Split:
     def split(scales: Vector) -> Any:
         return engine.sum("cap", _split, partitions, stage, scales, cap)
 
     return split
 
 
-def _split(number: int, stage: Stage, scales: Vector, cap: float) -> tuple[Vector, Vector]:
+def _split(number: int, stage: WorkFolder, scales: Vector, cap: float) -> tuple[Vector, Vector]:
     w, strata = read_weights(stage, number), read_strata(stage, number)
     return sampling.split_at_cap(w, strata, scales, cap)
 
 
-def _histogram(number: int, stage: Stage, strata: int, inner_edges: Vector) -> tuple[Any, ...]:
+def _histogram(number: int, stage: WorkFolder, strata: int, inner_edges: Vector) -> tuple[Any, ...]:
     w, bins = read_weights(stage, number), len(inner_edges) + 1
     cells = read_strata(stage, number).astype(np.int64) * bins + np.searchsorted(inner_edges, w)
     return tuple(np.bincount(cells, each, strata * bins).reshape(-1, bins) for each in (w > 0, w))
 
 
-def _rescale(number: int, _: int, stage: Stage, product: Stage, scales: Vector) -> list[float]:
+def _rescale(
+    number: int, _: int, stage: WorkFolder, product: WorkFolder, scales: Vector
+) -> list[float]:
     table = arrow.read_table(product.part(number, "arrow"))
     w = table["weight"].to_numpy() * scales[read_strata(product, number)]
     arrow.write_table(stage.part(number, "arrow"), table.set_column(0, "weight", pa.array(w)))

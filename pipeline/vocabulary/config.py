@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from equipoise.core.errors import InputError
 from equipoise.core.execution.options import EngineOptions
-from equipoise.core.options import flag, option
+from equipoise.core.options import PathUse, flag, option
 from equipoise.pipeline import limits
 from equipoise.pipeline.config import PoolOptions, language_option
 
@@ -16,8 +16,12 @@ USUAL_MIN_COUNT = 5
 class KeywordsConfig(EngineOptions, PoolOptions):
     """What to build a keyword list from. Each field is the flag of the same name."""
 
-    pool: tuple[str, ...] = option("A pool as for `curate`, or any text files.", positional=True)
-    out: str = option("The file to write, or with --language a folder.", metavar="LIST")
+    pool: tuple[str, ...] = option(
+        "A pool as for `curate`, or any text files.", positional=True, path=PathUse.DATA
+    )
+    out: str = option(
+        "The file to write, or with --language a folder.", metavar="LIST", path=PathUse.OUTPUT
+    )
     language: str | None = language_option("Each gets its own list.")
     min_count: int | None = option(
         f"How often a keyword must occur. Default: {USUAL_MIN_COUNT}, or less in little text.",
@@ -34,10 +38,16 @@ class KeywordsConfig(EngineOptions, PoolOptions):
         maximum=limits.KEYWORDS,
     )
     include: tuple[str, ...] = option(
-        "Add this list, or folder of lists by language. May be repeated.", (), metavar="LIST"
+        "Add this list, or folder of lists by language. May be repeated.",
+        (),
+        metavar="LIST",
+        path=PathUse.DRIVER_INPUT,
     )
     wordnet: str | None = option(
-        "Add the lemmas of this copy of WordNet: a folder, zip or tar.", None, metavar="PATH"
+        "Add the lemmas of this copy of WordNet: a folder, zip or tar.",
+        None,
+        metavar="PATH",
+        path=PathUse.DRIVER_INPUT,
     )
     overwrite: bool = option("Replace a list that exists.", False)
 

@@ -5,9 +5,9 @@ import tempfile
 from pathlib import Path
 
 from equipoise.core.execution.engine import InlineEngine
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
+from equipoise.pipeline.formats.discovery.discover import discover
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
-from equipoise.pipeline.formats.sources.discovery import discover
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.plan import plan_pool
 from equipoise.pipeline.stages.scan import read_partition
@@ -27,10 +27,10 @@ class Reading:
         self.members = []
         self.notes = Notes(options.get("skip_bad", False))
         with tempfile.TemporaryDirectory() as scratch:
-            stage = Stage(scratch, "plan")
-            options = ReadOptions(**options, copies=stage.folder)
+            work = WorkFolder(scratch, "plan")
+            options = ReadOptions(**options, copies=work.url)
             pool = discover([str(each) for each in locations], self.notes, caption=options.caption)
-            self.plan = plan_pool(InlineEngine(), stage, pool, options, self.notes)
+            self.plan = plan_pool(InlineEngine(), work, pool, options, self.notes)
             self.pairs = []
             for pieces in self.plan.partitions:
                 pairs = read_partition(pieces, options, self.notes, self.plan.has_images)

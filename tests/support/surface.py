@@ -18,7 +18,7 @@ RESULTS = {
     "training.features": "Features",
     "training.model": "SavedModel ClipModel",
     "eval.study.job": "Comparison",
-    "training.scoring.job": "Scores",
+    "pipeline.scoring.job": "Scores",
 }
 
 

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from equipoise.core.errors import JobError
 from equipoise.core.execution.session import is_connected, is_embedded
 from equipoise.core.files import storage
+from equipoise.pipeline.pools.vectors import Vectors as Vectors
 
 Digests = NDArray[np.bytes_]
-Vectors = NDArray[np.float32]
 
 DIGEST = np.dtype("S16")
 _LAYOUT = "v1"

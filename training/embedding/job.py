@@ -9,13 +9,13 @@ from equipoise.core.execution.engine import Engine
 from equipoise.core.execution.start import start_ray
 from equipoise.core.files import storage
 from equipoise.core.output.folder import Record
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 from equipoise.core.progress import log
-from equipoise.pipeline.pools.opening import OpenPool, changed_image, is_sighting
+from equipoise.pipeline.pools.opening import OpenPool, changed_image, is_version_record
 from equipoise.training.config import EmbedConfig
 from equipoise.training.embedding.cache import cache_folder
-from equipoise.training.embedding.filling import Filling
-from equipoise.training.embedding.listing import Listing, write_skipped
+from equipoise.training.embedding.cache_builder import CacheBuilder
+from equipoise.training.embedding.listing import PartListing, write_skipped
 from equipoise.training.embedding.parts import cut_into_parts, write_parts
 from equipoise.training.embedding.shipped import check_widths, fitted_identities
 from equipoise.training.encoders.encoder import TOWERS
@@ -55,31 +55,32 @@ class Embedding:
             if not folder.is_finished:
                 with start_ray(self.config.address) as engine:
                     folder.finish(self._embed(engine))
-            folder.remove_work(keep=is_sighting)
+            folder.remove_work(keep=is_version_record)
         return open_features(self.out)
 
     def _embed(self, engine: Engine) -> dict[str, Any]:
         engine.check_reach(self.pool.ends, self.out)
-        plan = Stage(self.out, f"plan-{digest_of(self.identity)[:16]}")
+        plan = WorkFolder(self.out, f"plan-{digest_of(self.identity)[:16]}")
         parts = self.pool.parts(engine, plan, self.config.vectors, can_encode=True, small=True)
         widths = check_widths(self.encoders, parts[0].widths)
         cache = cache_folder(self.config.cache, self.out)
-        filling = Filling(engine, self.config, self.identities, self.out, cache)
-        listings = filling.fill(parts)
+        url = f"{self.out}/skipped.parquet"
+        builder = CacheBuilder(engine, self.config, self.identities, plan, url, cache)
+        listings = builder.fill(parts)
         filled = [each for each in listings if len(each.usable())]
-        identities = filling.encoders
+        identities = builder.encoders
         if parts[0].towers:
-            identities = fitted_identities(self.encoders, filled, next(filling.locate(filled)))
+            identities = fitted_identities(self.encoders, filled, next(builder.locate(filled)))
 
         groups = [cut_into_parts(len(each.usable())) for each in filled]
         stems = (part_stem(self.out, number) for number in count())
         jobs = zip(
-            filling.locate(filled), (list(islice(stems, len(each))) for each in groups), strict=True
+            builder.locate(filled), (list(islice(stems, len(each))) for each in groups), strict=True
         )
         # A job that resumes on other hardware may not keep parts of another precision.
         written = plan.inner(digest_of([each.cache_key for each in identities.values()]))
         list(engine.stream("writing features", write_parts, jobs, written, total=len(filled)))
-        skipped = write_skipped(url := f"{self.out}/skipped.parquet", listings)
+        skipped = write_skipped(url, listings)
         if len(skipped):
             log.warning("%s pairs were skipped; %s names them.", f"{len(skipped):,}", url)
         sizes = [len(group) for own in groups for group in own]
@@ -92,12 +93,12 @@ class Embedding:
                 "read": sum(sizes) + len(skipped),
                 "pairs": sum(sizes),
                 "skipped": len(skipped),
-                **{f"{tower}s_encoded": filling.encoded[tower] for tower in TOWERS},
+                **{f"{tower}s_encoded": builder.encoded[tower] for tower in TOWERS},
             },
         }
 
 
-def _digest(fingerprints: list[str], listings: list[Listing]) -> str:
+def _digest(fingerprints: list[str], listings: list[PartListing]) -> str:
     digest = hashlib.sha256("".join(fingerprints).encode())
     for listing in listings:
         usable = listing.usable()

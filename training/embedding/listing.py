@@ -1,4 +1,4 @@
-"""The first stage: list each part's pairs, with the digests of their images and captions."""
+"""Lists each part's pairs, with the digests of their images and captions."""
 
 from dataclasses import dataclass
 
@@ -7,16 +7,18 @@ import polars as pl
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from equipoise.core.files import arrow, storage
+from equipoise.core.files import arrow
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.pools.part import Part
-from equipoise.training.embedding.cache import DIGEST, Digests, Vectors, digests_of
+from equipoise.pipeline.pools.vectors import lengths_of
+from equipoise.training.embedding.cache import DIGEST, Digests, digests_of
 
 BAD_VECTOR = "a vector is missing, zero or not finite"
 _UNIT_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
-class Listing:
+class PartListing:
     """What the driver knows of a part. The table at `url` has the rest, a row for each pair."""
 
     part: Part
@@ -40,24 +42,17 @@ class Listing:
                 self.problems[row] = f"image does not decode: {reasons[digest]}"
 
 
-def list_pairs(job: tuple[Part, str]) -> Listing:
-    """A task. A table that an interrupted job has left is used as it is."""
-    part, url = job
-    if not ((left := storage.stat(url)) and left.size):
-        arrow.write_table(url, _with_digests(part))
+def list_pairs(job: tuple[int, Part], work: WorkFolder) -> PartListing:
+    """Read one numbered part, and store its table of pairs and digests in `work`."""
+    number, part = job
+    url = work.part(number)
+    work.commit(f"list-{number:08d}", lambda: work.write(number, _with_digests(part)), [url])
     table = arrow.read_table(url)
     digests = {tower: np.array(table[tower].to_pylist(), DIGEST) for tower in ("image", "text")}
     problems = {row: each for row, each in enumerate(table["problem"].to_pylist()) if each}
     lengths = {tower: table[f"{tower}_length"].to_numpy() for tower in digests}
     odd = (tower for tower in digests if (np.abs(lengths[tower] - 1) > _UNIT_TOLERANCE).any())
-    return Listing(part, url, digests, problems, frozenset(odd))
-
-
-def lengths_of(vectors: Vectors) -> Vectors:
-    """NaN for a vector that has no direction."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
-    return np.where((lengths > 0) & np.isfinite(lengths), lengths, np.float32("nan"))
+    return PartListing(part, url, digests, problems, frozenset(odd))
 
 
 def _with_digests(part: Part) -> pa.Table:
@@ -85,7 +80,7 @@ def _with_digests(part: Part) -> pa.Table:
     return pairs
 
 
-def write_skipped(url: str, listings: list[Listing]) -> pl.DataFrame:
+def write_skipped(url: str, listings: list[PartListing]) -> pl.DataFrame:
     rows = []
     for listing in (each for each in listings if each.problems):
         pairs = pl.DataFrame(arrow.read_table(listing.url, ["source", "key"])).select(

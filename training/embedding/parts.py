@@ -1,4 +1,4 @@
-"""The last stage: copy each pair's vectors into the features folder."""
+"""The last phase of embedding: copy each pair's vectors into the features folder."""
 
 import os
 
@@ -8,8 +8,8 @@ import safetensors.numpy
 from numpy.typing import NDArray
 
 from equipoise.core.files import arrow, storage
-from equipoise.core.output.stage import Stage
-from equipoise.training.embedding.located import Located
+from equipoise.core.output.work import WorkFolder
+from equipoise.training.embedding.locations import VectorLocations
 
 _MAX_PART_PAIRS = 16_384
 
@@ -18,14 +18,14 @@ def cut_into_parts(pairs: int) -> list[NDArray[np.intp]]:
     return np.array_split(np.arange(pairs), -(-pairs // _MAX_PART_PAIRS)) if pairs else []
 
 
-def write_parts(job: tuple[Located, list[str]], stage: Stage) -> None:
+def write_parts(job: tuple[VectorLocations, list[str]], work: WorkFolder) -> None:
     """A task."""
     located, stems = job
     files = [f"{stem}.{kind}" for stem in stems for kind in ("safetensors", "parquet")]
-    stage.commit(f"parts-{os.path.basename(stems[0])}", lambda: _write(located, stems), files)
+    work.commit(f"parts-{os.path.basename(stems[0])}", lambda: _write(located, stems), files)
 
 
-def _write(located: Located, stems: list[str]) -> None:
+def _write(located: VectorLocations, stems: list[str]) -> None:
     table = pl.DataFrame(arrow.read_table(located.listing).select(["source", "key", "caption"]))
     groups = cut_into_parts(len(located.rows))
     for stem, group, (images, texts) in zip(stems, groups, located.vectors(groups), strict=True):

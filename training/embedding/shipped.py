@@ -6,9 +6,10 @@ from PIL import Image
 from equipoise.core.errors import InputError
 from equipoise.core.files import arrow
 from equipoise.core.progress import log
+from equipoise.pipeline.pools.vectors import lengths_of
 from equipoise.training.embedding.encoding import encode_images, encode_texts
-from equipoise.training.embedding.listing import Listing, lengths_of
-from equipoise.training.embedding.located import Located
+from equipoise.training.embedding.listing import PartListing
+from equipoise.training.embedding.locations import VectorLocations
 from equipoise.training.encoders.encoder import TOWERS, Encoder, Identity, Tower, normalised
 
 _CAPTIONS_TRIED = 32
@@ -30,7 +31,7 @@ def check_widths(encoders: dict[Tower, Encoder], shipped: tuple[int, ...]) -> di
 
 
 def fitted_identities(
-    encoders: dict[Tower, Encoder], listings: list[Listing], first: Located
+    encoders: dict[Tower, Encoder], listings: list[PartListing], first: VectorLocations
 ) -> dict[Tower, Identity]:
     """Heads that learn on vectors of length 1 must be given such vectors ever after."""
     tried = np.arange(min(len(first.rows), _CAPTIONS_TRIED))

@@ -9,6 +9,7 @@ from equipoise.core.execution.engine import Engine
 from equipoise.core.execution.start import start_ray
 from equipoise.core.execution.workers import Workers
 from equipoise.core.files import storage
+from equipoise.core.output.work import WorkFolder
 from equipoise.core.progress import log
 from equipoise.pipeline.pools.opening import changed_image
 from equipoise.training.config import TrainConfig
@@ -96,17 +97,12 @@ def _try_rates(
     """Each rate's held-out recall, where there is a choice."""
     if len(recipe.learning_rates) == 1:
         return {}
-    urls = {rate: f"{out}/work/trial-{n}.json" for n, rate in enumerate(recipe.learning_rates)}
-    untried = [rate for rate, url in urls.items() if not storage.exists(url)]
-    runs = [(selection, replace(recipe, learning_rates=(rate,))) for rate in untried]
-    scores = engine.stream(
-        "trying learning rates",
-        trials.trial,
-        runs,
-        workers.device,
-        total=len(runs),
-        gpus=workers.gpus,
+    runs = [(selection, replace(recipe, learning_rates=(rate,))) for rate in recipe.learning_rates]
+    scores = WorkFolder(out, "trials").commit_each(
+        engine, "trying learning rates", _trial, runs, workers.device, gpus=workers.gpus
     )
-    for rate, score in zip(untried, scores, strict=True):
-        storage.write_json(urls[rate], score)
-    return {rate: storage.read_json(url) for rate, url in urls.items()}
+    return dict(zip(recipe.learning_rates, scores, strict=True))
+
+
+def _trial(number: int, run: tuple[Selection, Recipe], device: str) -> float | None:
+    return trials.trial(run, device)

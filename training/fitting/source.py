@@ -5,7 +5,8 @@ from typing import Any
 
 from equipoise.core.errors import InputError
 from equipoise.core.files import storage
-from equipoise.training.config import EmbedConfig, ShardOptions, TrainConfig
+from equipoise.pipeline.scoring.options import ShardOptions
+from equipoise.training.config import EmbedConfig, TrainConfig
 from equipoise.training.embedding.job import Embedding
 from equipoise.training.encoders.encoder import TOWERS, normalised
 from equipoise.training.encoders.loading import load_encoder

@@ -15,7 +15,7 @@ from equipoise.pipeline import limits
 from equipoise.pipeline.formats.archives.grouping import Sample
 from equipoise.pipeline.formats.archives.roles import Roles, roles_of
 from equipoise.pipeline.formats.fields import documents, images
-from equipoise.pipeline.formats.fields.looks import HASH, Looks
+from equipoise.pipeline.formats.fields.image_stats import HASH, ImageStats
 from equipoise.pipeline.formats.piece import MEMBERS, Notes, ReadOptions, Samples
 from equipoise.pipeline.formats.sources import compression
 from equipoise.pipeline.formats.sources.partitions import partition_values
@@ -108,20 +108,20 @@ def read_samples(
         "members": _members(archive, samples, roles),
     }
     if options.hash_images:
-        columns |= _looks(archive, image_numbers, options)
+        columns |= _decoded(archive, image_numbers, options)
         others = [[members[name] for name in role.other_images] for members, role in both]
         if any(others):
             columns["other_image_hashes"] = pa.LargeListArray.from_arrays(
                 offsets_of(np.array(list(map(len, others)))),
-                _looks(archive, list(chain(*others)), ReadOptions())[HASH],
+                _decoded(archive, list(chain(*others)), ReadOptions())[HASH],
             )
     return Samples(pa.table(columns), metadata)
 
 
-def _looks(
+def _decoded(
     archive: Archive, numbers: list[int] | Array, options: ReadOptions
 ) -> dict[str, pa.Array]:
-    looks = Looks(options)
+    looks = ImageStats(options)
     for content in archive.contents(numbers, limits.MEMBER_BYTES):
         looks.add(content and images.inflated(content))
     return looks.columns()

@@ -13,9 +13,9 @@ from equipoise.core.files import storage
 from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline.formats.archives.grouping import Sample, group, key_of
 from equipoise.pipeline.formats.archives.headers import Listing, list_members
+from equipoise.pipeline.formats.archives.img2dataset import read_tar_metadata
 from equipoise.pipeline.formats.archives.loose import is_picture
 from equipoise.pipeline.formats.archives.samples import Archive, read_samples
-from equipoise.pipeline.formats.archives.side_table import read_side_table
 from equipoise.pipeline.formats.archives.uniform import read_uniform
 from equipoise.pipeline.formats.fields import images
 from equipoise.pipeline.formats.piece import (
@@ -26,10 +26,10 @@ from equipoise.pipeline.formats.piece import (
     ReadOptions,
     Samples,
     append_members,
-    changed,
     with_offsets,
 )
 from equipoise.pipeline.formats.sources import compression, content, foreign
+from equipoise.pipeline.formats.sources.errors import changed
 from equipoise.pipeline.formats.sources.ranges import read_ranges
 
 _PEEKED_BYTES = 1 << 18
@@ -45,9 +45,9 @@ class TarPiece(Piece):
     def read(self, options: ReadOptions, notes: Notes) -> Samples:
         url, is_whole = self.file.url, self.end is None
         if (
-            options.side_tables
+            options.tar_metadata
             and is_whole
-            and (found := read_side_table(self.file, options, notes))
+            and (found := read_tar_metadata(self.file, options, notes))
         ):
             return found
         with content.local_content(self.file, self.start, self.end) as (descriptor, damage):

@@ -1,1 +1,1 @@
-"""The values of a sample, whatever file they came from, and SQL on them."""
+"""The values of a sample, whatever kind of file they came from."""

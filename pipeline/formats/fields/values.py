@@ -4,6 +4,7 @@ import base64
 from contextlib import suppress
 from typing import Any
 
+import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -83,3 +84,12 @@ def captions(column: Column, broken: dict[int, str]) -> pa.Array:
 def as_json(value: Any) -> str:
     """For the values of a row that JSON has no type for."""
     return base64.b64encode(value).decode() if isinstance(value, bytes) else str(value)
+
+
+def as_series(column: Column) -> pl.Series:
+    """Convert a column to polars. JSON values of mixed types become text, which SQL then types."""
+    if isinstance(column, list):
+        with suppress(pa.ArrowException, OverflowError, UnicodeError):
+            return pl.Series(pa.array(column))
+        return pl.Series(texts(column))
+    return pl.Series(texts(column) if is_text(column.type) else column)

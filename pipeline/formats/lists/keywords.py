@@ -7,7 +7,6 @@ import polars as pl
 from equipoise.core.errors import InputError, quote
 from equipoise.core.files import storage
 from equipoise.pipeline import limits
-from equipoise.pipeline.formats.fields import numbers
 from equipoise.pipeline.formats.lists.reader import (
     BLANK,
     KEYWORD_NAMES,
@@ -17,6 +16,7 @@ from equipoise.pipeline.formats.lists.reader import (
     read_list,
     tidy_keywords,
 )
+from equipoise.pipeline.sql import numbers
 
 
 class NoKeywordsError(InputError):

@@ -1,1 +1,1 @@
-"""Finding a pool's files, and getting at their bytes."""
+"""Reads the bytes of a pool's files, whether they are plain, compressed or inside a zip."""

@@ -8,8 +8,8 @@ from typing import IO
 from equipoise.core.errors import DamagedFileError
 from equipoise.core.files import remote, storage
 from equipoise.core.files.storage import FileInfo
-from equipoise.pipeline.formats.piece import damaged, noticing_change
 from equipoise.pipeline.formats.sources import compression, zips
+from equipoise.pipeline.formats.sources.errors import damaged, noticing_change
 from equipoise.pipeline.formats.sources.ranges import RangeReader
 
 HEAD_BYTES = 64 << 10

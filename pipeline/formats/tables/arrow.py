@@ -8,8 +8,9 @@ import pyarrow as pa
 
 from equipoise.core.files import storage
 from equipoise.core.files.storage import FileInfo
-from equipoise.pipeline.formats.piece import TASK_BYTES, Notes, Piece, ReadOptions, damaged
+from equipoise.pipeline.formats.piece import TASK_BYTES, Notes, Piece, ReadOptions
 from equipoise.pipeline.formats.sources import compression
+from equipoise.pipeline.formats.sources.errors import damaged
 from equipoise.pipeline.formats.sources.ranges import RangeReader
 from equipoise.pipeline.formats.tables import ipc
 from equipoise.pipeline.formats.tables.columns import choose_columns

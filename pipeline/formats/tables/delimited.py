@@ -12,12 +12,8 @@ from equipoise.core.compiled import Array
 from equipoise.core.errors import InputError, quote
 from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline.formats.fields import documents
-from equipoise.pipeline.formats.piece import (
-    Notes,
-    Piece,
-    ReadOptions,
-    damaged,
-)
+from equipoise.pipeline.formats.piece import Notes, Piece, ReadOptions
+from equipoise.pipeline.formats.sources.errors import damaged
 from equipoise.pipeline.formats.sources.foreign import ForeignFormatError
 from equipoise.pipeline.formats.tables import lines, records
 from equipoise.pipeline.formats.tables.columns import KEY_NAMES, NoCaptionsError, choose_columns

@@ -7,7 +7,7 @@ from itertools import islice
 from equipoise.core.errors import InputError, quote
 from equipoise.pipeline.formats.fields import cells, documents, images
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
-from equipoise.pipeline.formats.tables import sightings
+from equipoise.pipeline.formats.tables import image_versions
 from equipoise.pipeline.formats.tables.image_files import RootSearch, image_url, look_up
 from equipoise.pipeline.formats.tables.rows import ROWS_SAMPLED, Rows, list_names
 
@@ -85,7 +85,7 @@ def choose_image(
         if len(roots) == 1:
             _warn_of_others(rows.url, column, found[place + 1 :], roots[0], notes)
             return column, roots[0]
-        sightings.record_failed_search(search, options)
+        image_versions.record_failed_search(search, options)
         if not column.bare or column.name == OBJECT_KEY or options.image or options.image_root:
             failed.append((column, search, roots))
     if failed:

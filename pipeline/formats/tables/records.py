@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from equipoise.core.compiled import Array, binary_array, inner, kernel, readonly
 from equipoise.pipeline import limits
-from equipoise.pipeline.formats.piece import damaged
+from equipoise.pipeline.formats.sources.errors import damaged
 
 _QUOTE, _SPACE, _CR, _LF = b'" \r\n'
 _UNFINISHED, _NOT_QUOTED = -2, -1

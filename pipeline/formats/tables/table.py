@@ -17,7 +17,7 @@ from equipoise.core.files.storage import FileInfo
 from equipoise.core.files.text import storable
 from equipoise.pipeline import limits
 from equipoise.pipeline.formats.fields import cells, documents, images, values
-from equipoise.pipeline.formats.fields.looks import Looks
+from equipoise.pipeline.formats.fields.image_stats import ImageStats
 from equipoise.pipeline.formats.piece import (
     TASK_LOOSE_FILES,
     TASK_ROWS,
@@ -28,7 +28,7 @@ from equipoise.pipeline.formats.piece import (
     append_members,
 )
 from equipoise.pipeline.formats.sources.content import read_files
-from equipoise.pipeline.formats.tables import sightings
+from equipoise.pipeline.formats.tables import image_versions
 from equipoise.pipeline.formats.tables.columns import Columns
 from equipoise.pipeline.formats.tables.image_files import Lookup, look_up
 from equipoise.pipeline.formats.tables.rows import Rows
@@ -121,7 +121,7 @@ class TablePiece(Piece):
         is_whole = name in rows.names and rows.holds_bytes(name) and rows.has_all_bytes(name)
         if is_whole and not options.hash_images:
             return {}
-        seen, looks = Lookup({}, {}), Looks(options)
+        seen, looks = Lookup({}, {}), ImageStats(options)
         files: list[FileInfo | None] = []
         for batch in self._images(rows, name, seen):
             usable = []
@@ -137,11 +137,11 @@ class TablePiece(Piece):
             read = read_files(each for each in usable if isinstance(each, FileInfo))
             for each in usable:
                 looks.add(each if isinstance(each, bytes) else next(read))
-        sightings.record_files(self.file.url, self.first_row, seen, options)
+        image_versions.record_files(self.file.url, self.first_row, seen, options)
         urls = [file and os.fsencode(file.url) for file in files]
         return {
             "image_url": pa.array(urls, pa.large_binary()),
-            "image_version": pa.array(map(sightings.version_of, files), pa.large_string()),
+            "image_version": pa.array(map(image_versions.version_of, files), pa.large_string()),
             **looks.columns(),
         }
 

@@ -14,7 +14,8 @@ from equipoise.core.compiled import Array, one_array
 from equipoise.core.errors import quote
 from equipoise.pipeline import limits
 from equipoise.pipeline.formats.fields import values
-from equipoise.pipeline.formats.piece import GRAIN, TASK_ROWS, damaged
+from equipoise.pipeline.formats.piece import GRAIN, TASK_ROWS
+from equipoise.pipeline.formats.sources.errors import damaged
 from equipoise.pipeline.formats.tables.rows import Rows
 
 _ROWS_WITH_IMAGES = 256

@@ -16,7 +16,7 @@ from equipoise.core.errors import InputError, quote
 from equipoise.core.files import storage
 from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline import limits
-from equipoise.pipeline.formats.piece import noticing_change
+from equipoise.pipeline.formats.sources.errors import noticing_change
 from equipoise.pipeline.formats.sources.ranges import RangeReader
 
 BATCH_ROWS = 4096

@@ -6,11 +6,16 @@ from pathlib import Path
 import pytest
 
 from equipoise.core.errors import InputError
-from equipoise.core.jobs import bundle
-from equipoise.core.jobs.shipping import ship
+from equipoise.core.jobs import bundle, shipping
+from equipoise.eval import CompareConfig, EvalConfig
+from equipoise.pipeline import CurateConfig, KeywordsConfig
 
 ROOT = Path(__file__).parents[3]
 OUT = "s3://bucket/run"
+
+
+def ship(values):
+    return shipping.ship(values, CurateConfig, KeywordsConfig, EvalConfig, CompareConfig)
 
 
 @pytest.fixture(autouse=True)

@@ -9,13 +9,13 @@ from equipoise.core.execution.engine import InlineEngine
 from equipoise.core.files import storage
 from equipoise.core.output import exchange as exchanging
 from equipoise.core.output.exchange import Exchange, bucket_of
-from equipoise.core.output.stage import Stage
+from equipoise.core.output.work import WorkFolder
 
 
 def sent(folder, sizes, receivers):
     """An exchange of numbered rows, and the receiver of each."""
     exchange = Exchange.between(
-        Stage(str(folder), "stage"), "rows", senders=np.array(sizes), receivers=receivers
+        WorkFolder(str(folder), "stage"), "rows", senders=np.array(sizes), receivers=receivers
     )
     to = np.random.default_rng(0).integers(receivers, size=sum(sizes))
     for sender, rows in enumerate(np.split(np.arange(len(to)), np.cumsum(sizes)[:-1])):

@@ -6,12 +6,12 @@ import pytest
 from PIL import Image
 
 from equipoise.pipeline.reasons import Reason
-from equipoise.pipeline.similarity.thumbnails import look_at
+from equipoise.pipeline.similarity.thumbnails import decode_image
 from support.photos import photo, saved
 
 
 def cells(content):
-    return np.frombuffer(look_at(content).thumbnail, np.uint8).astype(int)
+    return np.frombuffer(decode_image(content).thumbnail, np.uint8).astype(int)
 
 
 def turned(image):
@@ -38,26 +38,26 @@ def test_any_form_of_an_image_has_its_size_and_nearly_pillows_thumbnail(form, si
     image = photo(0, size)
     expected = np.asarray(image.resize((32, 32), Image.Resampling.BILINEAR).reduce(2)).ravel()
     content = FORMS[form](image)
-    assert look_at(content)[:3] == (Reason.NONE, *size)
+    assert decode_image(content)[:3] == (Reason.NONE, *size)
     assert abs(cells(content) - expected).mean() < 1.5
 
 
 @pytest.mark.parametrize("size", [(1, 1), (1, 900), (5000, 2)])
 def test_tiny_and_thin_images_are_sound(size):
     for format in ("JPEG", "PNG", "GIF"):
-        assert look_at(saved(photo(0, size), format))[:3] == (Reason.NONE, *size)
+        assert decode_image(saved(photo(0, size), format))[:3] == (Reason.NONE, *size)
 
 
 @pytest.mark.parametrize("format", ["JPEG", "PNG", "WEBP", "GIF"])
 def test_an_image_cut_anywhere_is_bad(format):
     content = saved(photo(0), format)
     for length in np.linspace(1, len(content) - 40, 25).astype(int):
-        assert look_at(content[:length]).problem == Reason.BAD_IMAGE
+        assert decode_image(content[:length]).problem == Reason.BAD_IMAGE
 
 
 def test_what_is_no_image_is_bad_and_postscript_is_never_run():
     for content in (b"<!doctype html><h1>404</h1>", b"\xff\xd8\xff", saved(photo(0), "EPS")):
-        assert look_at(content).problem == Reason.BAD_IMAGE
+        assert decode_image(content).problem == Reason.BAD_IMAGE
 
 
 @pytest.mark.parametrize("side", [10_000, 60_000])
@@ -69,4 +69,4 @@ def test_a_pixel_bomb_is_known_by_its_header(side):
         jpeg[:at] + struct.pack(">HH", side, side) + jpeg[at + 4 :],
         png[:12] + header + struct.pack(">I", zlib.crc32(header)) + png[33:],
     ):
-        assert look_at(content).problem == Reason.HUGE_IMAGE
+        assert decode_image(content).problem == Reason.HUGE_IMAGE

@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageEnhance
 from equipoise.core.files import storage
 from equipoise.pipeline import InputError
 from equipoise.pipeline.similarity.likeness import are_alike
-from equipoise.pipeline.similarity.thumbnails import look_at
+from equipoise.pipeline.similarity.thumbnails import decode_image
 from equipoise.pipeline.stages import near, plan
 from support.photos import drawn, field, photo, saved, shirt
 from support.pools import column, curate_plainly, digests, tar_bytes, write, write_files, written
@@ -103,7 +103,9 @@ def test_a_chain_is_thinned_and_each_dropped_image_is_like_one_that_stayed(
     run = curate_plainly(tmp_path, pool_of(images, shards), dedup="near", no_shards=True)
     originals = column(run, "duplicate_of_row")
     links = np.array([(at, each) for at, each in enumerate(originals) if each is not None])
-    thumbnails = np.array([np.frombuffer(look_at(each).thumbnail, np.uint8) for each in images])
+    thumbnails = np.array(
+        [np.frombuffer(decode_image(each).thumbnail, np.uint8) for each in images]
+    )
     assert 8 <= originals.count(None) <= 60
     assert all(originals[each] is None for each in links[:, 1])
     assert are_alike(*thumbnails[links.T]).all()

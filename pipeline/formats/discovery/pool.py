@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from equipoise.core.files.storage import FileInfo
-from equipoise.pipeline.formats.sources.folders import Folders
+from equipoise.pipeline.formats.discovery.folders import Folders
 
 
 @dataclass

@@ -2,9 +2,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from equipoise.pipeline import InputError
-from equipoise.training import ScoreConfig, score
-from equipoise.training.scoring import nearest, neighbours
+from equipoise.pipeline import InputError, ScoreConfig, score
+from equipoise.pipeline.scoring import nearest, neighbours
 from support.pools import column, curate_plainly
 from support.vectors import topics, write_vectors
 

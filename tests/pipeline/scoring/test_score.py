@@ -9,11 +9,10 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from equipoise.core.files import arrow, storage
-from equipoise.pipeline import CurateConfig, InputError, curate
+from equipoise.pipeline import CurateConfig, InputError, ScoreConfig, curate, score
 from equipoise.pipeline.formats.tables import parquet
 from equipoise.pipeline.formats.vectors import arrays
-from equipoise.training import ScoreConfig, score
-from equipoise.training.scoring import tasks
+from equipoise.pipeline.scoring import tasks
 from support import pools
 from support.pairs import BUILTIN, caption, picture, write_shard
 from support.vectors import topics, write_vectors
@@ -190,12 +189,12 @@ def test_an_option_names_the_vectors_and_decides_on_heads(tmp_path, cli):
 
 def test_an_interrupted_job_resumes_and_changed_vectors_are_noticed(tmp_path, monkeypatch):
     pool = write_vectors(tmp_path / "pool", *topics(), files=40)
-    whole, score_block = scored(pool, tmp_path / "whole")[0], tasks.score_block
+    whole, score_part = scored(pool, tmp_path / "whole")[0], tasks.score_part
     with monkeypatch.context() as patch:
-        patch.setattr(tasks, "score_block", lambda n, *a: 1 / 0 if n else score_block(n, *a))
+        patch.setattr(tasks, "score_part", lambda n, *a: 1 / 0 if n else score_part(n, *a))
         with pytest.raises(ZeroDivisionError):
             scored(pool, tmp_path / "s")
-    monkeypatch.setattr(tasks, "score_block", lambda n, *a: score_block(n, *a) if n else 1 / 0)
+    monkeypatch.setattr(tasks, "score_part", lambda n, *a: score_part(n, *a) if n else 1 / 0)
     assert scored(pool, tmp_path / "s")[0].equals(whole)
     assert not (tmp_path / "s/work").exists()
     (pool / "007.npz").touch()

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from equipoise.core.compiled import vector_kernel
-from equipoise.training.embedding.cache import Vectors
-from equipoise.training.scoring.blocks import Batch, Numbers
+from equipoise.pipeline.pools.vectors import Vectors
+from equipoise.pipeline.scoring.vectors import Numbers, PairVectors
 
 # A block of similarities that stays in the processor's cache.
 _BLOCK = 256
@@ -19,10 +19,13 @@ _NEIGHBOUR_TEMPERATURE, _NEAREST_COSINE = 0.1, 0.9
 
 
 @dataclass(frozen=True)
-class Kernel:
-    """`x ↦ log Σ_b exp(scale · min(⟨x, vectors[b]⟩, ceiling) − potentials[b])`."""
+class Bank:
+    """Reference vectors, against which it computes a weighted log-sum-exp of similarities.
 
-    # In order.
+    That is `x ↦ log Σ_b exp(scale · min(⟨x, vectors[b]⟩, ceiling) − potentials[b])`.
+    """
+
+    # The rows of the vectors in the pool, ascending.
     rows: Numbers
     vectors: Vectors
     potentials: Vectors
@@ -30,6 +33,7 @@ class Kernel:
     ceiling: float | None = None
 
     def log_sums(self, rows: Numbers, queries: Vectors) -> Vectors:
+        """Compute the sum for each query. `rows` are their rows in the pool."""
         places = np.searchsorted(self.rows, rows).clip(max=len(self.rows) - 1)
         is_in_bank = (self.rows[places] == rows) & (len(self.rows) > 1)
         scaled, sums = np.float32(self.scale) * self.vectors.T, np.empty(len(rows), np.float32)
@@ -70,17 +74,17 @@ def _sum_exponentials(logits: Vectors, largest: Vectors, factors: Vectors, sums:
 class AlignmentBank:
     """The paper's balancing, carried from a bank's logits over to any other pair."""
 
-    for_images: Kernel
-    for_texts: Kernel
+    for_images: Bank
+    for_texts: Bank
     steps: int
 
     @classmethod
-    def fit(cls, bank: Batch, scale: float, steps: int) -> "AlignmentBank":
+    def fit(cls, bank: PairVectors, scale: float, steps: int) -> "AlignmentBank":
         """Normalise the rows and columns of `exp(scale · ⟨image, text⟩)` in turn."""
         u, v = np.zeros((2, len(bank)), np.float32)
 
-        def kernels() -> tuple[Kernel, Kernel]:
-            return Kernel(bank.rows, bank.texts, v, scale), Kernel(bank.rows, bank.images, u, scale)
+        def kernels() -> tuple[Bank, Bank]:
+            return Bank(bank.rows, bank.texts, v, scale), Bank(bank.rows, bank.images, u, scale)
 
         # In place, since the matrix is large.
         matrix = (scale * bank.images @ bank.texts.T).astype(np.float64)
@@ -95,8 +99,8 @@ class AlignmentBank:
             u, v = (shift - np.log(rows)).astype(np.float32), -np.log(columns).astype(np.float32)
         return cls(*kernels(), steps)
 
-    def alignments(self, pairs: Batch, cosines: Vectors) -> Vectors:
-        """The log of how many times likelier than chance the caption is for the image."""
+    def alignments(self, pairs: PairVectors, cosines: Vectors) -> Vectors:
+        """Compute the log of how many times likelier than chance each caption is for its image."""
         logits = np.float32(self.for_images.scale) * cosines
         u = self.for_images.log_sums(pairs.rows, pairs.images)
         v = self.for_texts.log_sums(pairs.rows, pairs.texts)
@@ -106,14 +110,17 @@ class AlignmentBank:
         return np.asarray(np.mean(chances, axis=0) + np.log(len(self.for_images.rows)), np.float32)
 
 
-def density_bank(rows: Numbers, points: Vectors) -> Kernel:
-    """Near copies count no more than close neighbours, or a few of them would decide all."""
+def density_bank(rows: Numbers, points: Vectors) -> Bank:
+    """Make the bank that measures how crowded a point's neighbourhood is.
+
+    Near copies count no more than close neighbours, or a few of them would decide the result.
+    """
     potentials = np.zeros(len(rows), np.float32)
-    return Kernel(rows, points, potentials, 1 / _NEIGHBOUR_TEMPERATURE, _NEAREST_COSINE)
+    return Bank(rows, points, potentials, 1 / _NEIGHBOUR_TEMPERATURE, _NEAREST_COSINE)
 
 
-def likeliest_scale(bank: Batch, scales: NDArray[np.float64]) -> float:
-    """The one at which the bank's images and texts best pick each other out."""
+def likeliest_scale(bank: PairVectors, scales: NDArray[np.float64]) -> float:
+    """Choose the scale at which the bank's images and texts best pick each other out."""
     cosines = bank.images @ bank.texts.T
 
     def loss(scale: float) -> float:
@@ -123,8 +130,11 @@ def likeliest_scale(bank: Batch, scales: NDArray[np.float64]) -> float:
     return float(min(scales, key=loss))
 
 
-def agreement(groups: list[Batch]) -> float:
-    """How often an image is nearer its own caption than another of its group. Chance is a half."""
+def agreement(groups: list[PairVectors]) -> float:
+    """Measure how often an image is nearer its own caption than another of its group.
+
+    Chance is a half.
+    """
     wins = contests = 0.0
     for group in groups:
         images, texts = (each - each.mean(axis=0) for each in (group.images, group.texts))

@@ -12,7 +12,9 @@ from equipoise.training.embedding.cache import Digests, Places, Vectors
 
 
 @dataclass(frozen=True)
-class Located:
+class VectorLocations:
+    """The usable pairs of one part, and where their vectors are stored."""
+
     part: Part
     listing: str
     rows: NDArray[np.intp]

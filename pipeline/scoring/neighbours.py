@@ -11,8 +11,8 @@ import faiss
 import numpy as np
 
 from equipoise.core.compiled import Array
-from equipoise.training.embedding.cache import Vectors
-from equipoise.training.scoring.heads import Head, unit
+from equipoise.pipeline.pools.vectors import Vectors
+from equipoise.pipeline.scoring.heads import Head, unit
 
 NO_NEIGHBOUR = -1.0
 CELL_BYTES = 128 << 20
@@ -26,24 +26,26 @@ _LIST_LENGTH, _LISTS_PROBED, _CANDIDATES = 128, 3, 2
 
 @dataclass(frozen=True)
 class Cells:
+    """A k-means partition of the image vectors, on their principal components."""
+
     head: Head
     centres: Vectors
 
     @classmethod
     def fit(cls, sample: Vectors, head: Head, images: int) -> "Cells":
-        """For a pool of this many images, which travel at two bytes a number."""
+        """Fit enough cells for a pool of this many images, which are sent as float16."""
         count = -(-_CELLS_OF_AN_IMAGE * images * sample.shape[1] * 2 // CELL_BYTES)
         count = min(count, len(sample) // _SAMPLE_PER_CENTRE)
         return cls(head, _centres(head.project(sample), count if count > _CELLS_OF_AN_IMAGE else 1))
 
     def of(self, images: Vectors) -> Array:
-        """A row of cells for each image."""
+        """Return the cells of each image, one row to an image."""
         if len(self.centres) == 1:
             return np.zeros((len(images), 1), np.int64)
         return np.asarray(faiss.knn(self.head.project(images), self.centres, _CELLS_OF_AN_IMAGE)[1])
 
     def nearest_earlier(self, images: Array) -> Vectors:
-        """Among the images of one cell. The index only ever holds those before the step in hand."""
+        """Find each image's highest cosine to an earlier one, among the images of one cell."""
         index = self._empty_index(images) if len(images) > _EXACT_UP_TO else None
         images = images if index else unit(images.astype(np.float32))
         nearest = np.empty(len(images), np.float32)

@@ -16,25 +16,27 @@ _DECODED = {
 }
 
 
-class Looks:
+class ImageStats:
     """Takes images one by one, so that few are in memory at a time."""
 
     def __init__(self, options: ReadOptions) -> None:
         self._options = options
         self._hashes: list[bytes | None] = []
-        self._looks: list[tuple[object, ...]] = []
+        self._decoded: list[tuple[object, ...]] = []
 
     def add(self, content: bytes | None) -> None:
         self._hashes.append(images.image_hash(content) if content else None)
         if self._options.check_images or self._options.sketch_images:
-            from equipoise.pipeline.similarity.thumbnails import Look, look_at
+            from equipoise.pipeline.similarity.thumbnails import DecodedImage, decode_image
 
-            self._looks.append(look_at(content) if content else Look(Reason.BAD_IMAGE))
+            self._decoded.append(
+                decode_image(content) if content else DecodedImage(Reason.BAD_IMAGE)
+            )
 
     def columns(self) -> dict[str, pa.Array]:
         columns = {HASH: pa.array(self._hashes, pa.large_binary())}
         if self._options.check_images or self._options.sketch_images:
             for at, (name, kind) in enumerate(_DECODED.items()):
                 if name != THUMBNAIL or self._options.sketch_images:
-                    columns[name] = pa.array([each[at] for each in self._looks], kind)
+                    columns[name] = pa.array([each[at] for each in self._decoded], kind)
         return columns

@@ -10,41 +10,47 @@ from threadpoolctl import threadpool_limits
 
 from equipoise.core.execution.workers import reuse_freed_memory
 from equipoise.core.files import arrow, storage
-from equipoise.core.output.stage import Stage, random_stream
+from equipoise.core.output.work import WorkFolder, random_stream
 from equipoise.pipeline import layout
 from equipoise.pipeline.config import SCORE_COLUMNS
 from equipoise.pipeline.pools.part import Part
-from equipoise.training.config import ScoreConfig
-from equipoise.training.embedding.located import Located
-from equipoise.training.scoring.blocks import Batch, Block
-from equipoise.training.scoring.nearest import Search
-from equipoise.training.scoring.neighbours import Cells
-from equipoise.training.scoring.scorer import Scorer
+from equipoise.pipeline.scoring.config import ScoreConfig
+from equipoise.pipeline.scoring.encoder import EncodedPart
+from equipoise.pipeline.scoring.nearest import NearestSearch
+from equipoise.pipeline.scoring.neighbours import Cells
+from equipoise.pipeline.scoring.scorer import Scorer
+from equipoise.pipeline.scoring.vectors import PairVectors, PartReader
 
-Source = Part | Located
+Source = Part | EncodedPart
 
 
 def count_pairs(_: int, source: Source) -> list[int]:
-    """All pairs, the usable ones, and those with a uid."""
-    block = Block(source)
-    pairs = block.pairs()
-    return [len(pairs), len(block.usable), pairs["uid"].count()]
+    """Count a part's pairs: all of them, the usable ones, and those with a uid."""
+    reader = PartReader(source)
+    pairs = reader.pairs()
+    return [len(pairs), len(reader.usable), pairs["uid"].count()]
 
 
-def draw_sample(number: int, job: tuple[Source, int, int], stage: Stage, seed: int) -> None:
+def draw_sample(number: int, job: tuple[Source, int, int], work: WorkFolder, seed: int) -> None:
+    """Store the vectors of some pairs of one part, chosen at random."""
     source, first_row, size = job
-    block, rng = Block(source), random_stream(seed, "sample", first_row)
-    chosen = np.sort(rng.choice(len(block.usable), size, replace=False))
-    with storage.atomic_writer(stage.part(number, "sample")) as file:
-        for batch in block.batches(first_row, chosen):
+    reader, rng = PartReader(source), random_stream(seed, "sample", first_row)
+    chosen = np.sort(rng.choice(len(reader.usable), size, replace=False))
+    with storage.atomic_writer(work.part(number, "sample")) as file:
+        for batch in reader.batches(first_row, chosen):
             for array in vars(batch).values():
                 np.save(file, array)
 
 
 def fit_scorer(urls: list[str], config: ScoreConfig, pairs: int) -> tuple[Scorer, Cells | None]:
+    """Fit the scorer on the stored sample, and the cells for a pool of this many pairs."""
     empty = np.zeros(0, np.int64)
     batches = [batch for url in urls for batch in _stored_batches(url)]
-    sample = Batch.joined(batches) if batches else Batch(empty, empty, *np.zeros((2, 0, 1), "f"))
+    sample = (
+        PairVectors.joined(batches)
+        if batches
+        else PairVectors(empty, empty, *np.zeros((2, 0, 1), "f"))
+    )
     del batches
     sample = sample[random_stream(config.seed, "order").permutation(len(sample))]
     with threadpool_limits(1):
@@ -53,23 +59,27 @@ def fit_scorer(urls: list[str], config: ScoreConfig, pairs: int) -> tuple[Scorer
         return scorer, Cells.fit(sample.images, head, pairs) if config.nearest else None
 
 
-def _stored_batches(url: str) -> list[Batch]:
+def _stored_batches(url: str) -> list[PairVectors]:
     content, batches = storage.read_bytes(url), []
     stream = io.BytesIO(content)
     while stream.tell() < len(content):
-        batches.append(Batch(*(np.load(stream, allow_pickle=False) for _ in range(4))))
+        batches.append(PairVectors(*(np.load(stream, allow_pickle=False) for _ in range(4))))
     return batches
 
 
-def score_block(
-    number: int, job: tuple[Source, int], stage: Stage, scorer: Scorer, search: Search | None
+def score_part(
+    number: int,
+    job: tuple[Source, int],
+    work: WorkFolder,
+    scorer: Scorer,
+    search: NearestSearch | None,
 ) -> dict[str, Any]:
-    """Stores a row for every pair, and returns how many have no scores, by reason."""
+    """Store a row of scores for each pair, and count by reason the pairs that have none."""
     source, first_row = job
     reuse_freed_memory()
-    pairs = (block := Block(source)).pairs()
+    pairs = (reader := PartReader(source)).pairs()
     scores = np.full((len(SCORE_COLUMNS), len(pairs)), np.nan, np.float32)
-    batches = block.batches(first_row)
+    batches = reader.batches(first_row)
     with threadpool_limits(1):
         for batch in (
             search.sending(number, pairs["key"], batches, scores[-1]) if search else batches
@@ -83,12 +93,15 @@ def score_block(
         pl.when(pl.col("cosine").is_null()).then(pl.lit(unreadable))
     )
     table = pairs.with_columns(columns).with_columns(dropped=reason).drop("problem")
-    arrow.write_table(stage.part(number, "arrow"), table.to_arrow())
+    arrow.write_table(work.part(number, "arrow"), table.to_arrow())
     return dict(Counter(table["dropped"].drop_nulls()))
 
 
-def write_scores(number: int, _: int, stage: Stage, search: Search | None, has_uids: bool) -> None:
-    table = pl.DataFrame(arrow.read_table(stage.part(number, "arrow")))
+def write_scores(
+    number: int, work: WorkFolder, search: NearestSearch | None, has_uids: bool
+) -> None:
+    """Write one part's scores to the output, with the results of the search for `nearest`."""
+    table = pl.DataFrame(arrow.read_table(work.part(number, "arrow")))
     table = table.with_columns(search.completed(number, table)) if search else table.drop("nearest")
-    url = f"{stage.out}/{layout.scores_file(number)}"
+    url = f"{work.out}/{layout.scores_file(number)}"
     arrow.write_parquet(url, table if has_uids else table.drop("uid"))

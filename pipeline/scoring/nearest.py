@@ -16,16 +16,18 @@ from equipoise.core.compiled import (
 )
 from equipoise.core.execution.engine import Engine
 from equipoise.core.output.exchange import Exchange
-from equipoise.core.output.stage import Stage
-from equipoise.training.scoring.blocks import Batch
-from equipoise.training.scoring.neighbours import CELL_BYTES, Cells
+from equipoise.core.output.work import WorkFolder
+from equipoise.pipeline.scoring.neighbours import CELL_BYTES, Cells
+from equipoise.pipeline.scoring.vectors import PairVectors
 
 # A part is several senders, so that its task need not hold all of its vectors.
 _PAIRS_PER_SENDER = 32_768
 
 
 @dataclass(frozen=True)
-class Search:
+class NearestSearch:
+    """Finds each image's highest cosine to an earlier one, across the whole pool."""
+
     cells: Cells
     # Of each part: its rows in the pool, and its senders.
     bounds: Array
@@ -34,21 +36,26 @@ class Search:
     cosines: Exchange
 
     @classmethod
-    def plan(cls, stage: Stage, cells: Cells, sizes: Array) -> "Search":
+    def plan(cls, work: WorkFolder, cells: Cells, sizes: Array) -> "NearestSearch":
+        """Plan the search for parts of these sizes."""
         senders, count = offsets_of(sizes // _PAIRS_PER_SENDER + 1), len(cells.centres)
         images = Exchange.between(
-            stage, "images", senders=int(senders[-1]), receivers=count, size=count * CELL_BYTES
+            work, "images", senders=int(senders[-1]), receivers=count, size=count * CELL_BYTES
         )
-        cosines = Exchange.between(stage, "cosines", senders=count, receivers=sizes)
+        cosines = Exchange.between(work, "cosines", senders=count, receivers=sizes)
         return cls(cells, offsets_of(sizes), senders, images, cosines)
 
     def outboxes(self, part: int) -> list[str]:
+        """List the files that `sending` writes for a part."""
         return [self.images.outbox(each) for each in range(*self.senders[part : part + 2])]
 
     def sending(
-        self, part: int, keys: pl.Series, batches: Iterator[Batch], nearest: Array
-    ) -> Iterator[Batch]:
-        """Passes the batches on. An exact repeat gets its `nearest` here, and does not travel."""
+        self, part: int, keys: pl.Series, batches: Iterator[PairVectors], nearest: Array
+    ) -> Iterator[PairVectors]:
+        """Yield the batches unchanged, while sending their images to the cells.
+
+        An exact repeat is not sent; it gets its value in `nearest` at once.
+        """
         senders, first_row = iter(range(*self.senders[part : part + 2])), self.bounds[part]
         held: list[pa.Table] = []
         last = pl.DataFrame(schema={"key": pl.String, "image": pl.Binary})
@@ -87,11 +94,12 @@ class Search:
         return np.asarray(table["row"].to_numpy()[~is_new])
 
     def run(self, engine: Engine) -> None:
+        """Search every cell, once all parts have sent their images."""
         self.images.deliver(engine)
         self.cosines.fill(engine, "nearest", _search_cell, self)
 
     def completed(self, part: int, scores: pl.DataFrame) -> pl.Series:
-        """A part's `nearest`, with the cells' answers. Further captions take their sample's."""
+        """Fill in a part's `nearest` from the cells' answers. A sample's captions share one."""
         nearest = scores["nearest"].to_numpy().copy()
         if found := self.cosines.receive(part):
             rows = found["row"].to_numpy() - self.bounds[part]
@@ -99,13 +107,13 @@ class Search:
         filled = pl.Series("nearest", nearest, nan_to_null=True).forward_fill()
         return filled.set(scores["cosine"].is_null(), None)
 
-    def _travellers(self, batch: Batch) -> pa.Table:
+    def _travellers(self, batch: PairVectors) -> pa.Table:
         images = rows_as_binary(np.ascontiguousarray(batch.images, np.float16))
         cells = {f"cell {at}": each for at, each in enumerate(self.cells.of(batch.images).T)}
         return pa.table({"row": batch.rows, "image": images, **cells})
 
 
-def _search_cell(cell: int, _: int, search: Search) -> None:
+def _search_cell(cell: int, _: int, search: NearestSearch) -> None:
     rows, cosines = np.zeros(0, np.int64), np.zeros(0, np.float32)
     if found := search.images.receive(cell):
         rows, images = found["row"].to_numpy(), binary_as_rows(found["image"]).view(np.float16)

@@ -8,7 +8,7 @@ from itertools import islice, product
 import polars as pl
 
 from equipoise.core.errors import quote
-from equipoise.pipeline.formats.fields import numbers
+from equipoise.pipeline.sql import numbers
 
 _TYPINGS_TRIED = 256
 _ORDERING = re.compile(r"\) [<>]=? \(|\.is_between\(")

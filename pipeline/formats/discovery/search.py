@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from equipoise.core.errors import InputError, quote
 from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline.formats.archives.loose import is_picture, split_name
+from equipoise.pipeline.formats.discovery import folders
+from equipoise.pipeline.formats.discovery.folders import CaptionFiles, Folders
+from equipoise.pipeline.formats.discovery.locations import unzip
+from equipoise.pipeline.formats.discovery.pool import Pool
 from equipoise.pipeline.formats.fields.documents import FOLDER_CAPTION
 from equipoise.pipeline.formats.piece import Notes
-from equipoise.pipeline.formats.sources import folders, foreign, zips
-from equipoise.pipeline.formats.sources.folders import CaptionFiles, Folders
-from equipoise.pipeline.formats.sources.locations import unzip
+from equipoise.pipeline.formats.sources import foreign, zips
 from equipoise.pipeline.formats.sources.names import (
     SIDE_FILE,
     TABLE,
@@ -18,7 +20,6 @@ from equipoise.pipeline.formats.sources.names import (
     base_name,
     stem_of,
 )
-from equipoise.pipeline.formats.sources.pool import Pool
 
 
 @dataclass(frozen=True)

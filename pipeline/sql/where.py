@@ -2,16 +2,13 @@
 
 import re
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
 
 from equipoise.core.compiled import Array
 from equipoise.core.errors import InputError, quote
-from equipoise.pipeline.formats.fields import sql_types, values
-from equipoise.pipeline.formats.piece import Column
+from equipoise.pipeline.sql import sql_types
 
 _LITERAL_OR_PATH = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.])([A-Za-z_]\w*(?:\.\w+)+)""")
 
@@ -61,12 +58,3 @@ def weights(formula: str, find: Callable[[str], pl.Series], count: int, source: 
     except ValueError as problem:
         raise InputError(f"{source}: --weight cannot be applied: {problem}") from None
     return np.broadcast_to(result.cast(pl.Float64).to_numpy(), count)
-
-
-def as_series(column: Column) -> pl.Series:
-    """JSON values of mixed types become text, which `holds` then types by its use."""
-    if isinstance(column, list):
-        with suppress(pa.ArrowException, OverflowError, UnicodeError):
-            return pl.Series(pa.array(column))
-        return pl.Series(values.texts(column))
-    return pl.Series(values.texts(column) if values.is_text(column.type) else column)

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from equipoise.core.files import storage
 from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline.formats.archives.loose import is_picture, split_name
+from equipoise.pipeline.formats.discovery.folders import CaptionFiles
+from equipoise.pipeline.formats.discovery.locations import expand, runs_among
+from equipoise.pipeline.formats.discovery.pool import Pool as Pool
+from equipoise.pipeline.formats.discovery.search import Search
 from equipoise.pipeline.formats.piece import Notes
-from equipoise.pipeline.formats.sources.folders import CaptionFiles
-from equipoise.pipeline.formats.sources.locations import expand, runs_among
 from equipoise.pipeline.formats.sources.names import (
     SIDE_FILE,
     TAR,
@@ -16,8 +18,6 @@ from equipoise.pipeline.formats.sources.names import (
     folder_of,
     stem_of,
 )
-from equipoise.pipeline.formats.sources.pool import Pool as Pool
-from equipoise.pipeline.formats.sources.search import Search
 
 
 def discover(

@@ -15,16 +15,17 @@ import pyarrow.parquet as pq
 from equipoise.core.files import storage
 from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline.formats.archives.samples import Documents, uid_column
-from equipoise.pipeline.formats.fields import images, where
+from equipoise.pipeline.formats.fields import images
 from equipoise.pipeline.formats.piece import MEMBERS, Notes, ReadOptions, Samples
 from equipoise.pipeline.formats.sources import zips
 from equipoise.pipeline.formats.sources.partitions import partition_values
+from equipoise.pipeline.sql import where
 
 _FIRST_HEADER_BYTES = 2048
 _COLUMNS = ("key", "caption", "status")
 
 
-def read_side_table(tar: FileInfo, options: ReadOptions, notes: Notes) -> Samples | None:
+def read_tar_metadata(tar: FileInfo, options: ReadOptions, notes: Notes) -> Samples | None:
     """Samples without `members`, or None if the tar itself has to be read."""
     if not (storage.is_remote(tar.url) and tar.url.endswith(".tar")) or zips.is_member(tar):
         return None

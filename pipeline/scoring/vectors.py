@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 
 from equipoise.core.files import arrow
 from equipoise.pipeline.pools.part import Part
-from equipoise.training.embedding.cache import Vectors
-from equipoise.training.embedding.listing import lengths_of
-from equipoise.training.embedding.located import Located
+from equipoise.pipeline.pools.vectors import Vectors, lengths_of
+from equipoise.pipeline.scoring.encoder import EncodedPart
 
 Numbers = NDArray[np.int64]
 
@@ -20,8 +19,11 @@ _BATCH_PAIRS = 4096
 
 
 @dataclass(frozen=True)
-class Batch:
-    """Pairs by their row in the pool. Those with the same image are in the same fold."""
+class PairVectors:
+    """The unit vectors of some pairs, with their rows in the pool.
+
+    Pairs with the same image are in the same fold.
+    """
 
     rows: Numbers
     folds: Numbers
@@ -31,18 +33,21 @@ class Batch:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, which: slice | NDArray[np.generic]) -> "Batch":
-        return Batch(*(getattr(self, each.name)[which] for each in fields(self)))
+    def __getitem__(self, which: slice | NDArray[np.generic]) -> "PairVectors":
+        return PairVectors(*(getattr(self, each.name)[which] for each in fields(self)))
 
     @classmethod
-    def joined(cls, batches: list["Batch"]) -> "Batch":
+    def joined(cls, batches: list["PairVectors"]) -> "PairVectors":
+        """Concatenate batches of pairs."""
         return cls(
             *(np.concatenate([getattr(b, each.name) for b in batches]) for each in fields(cls))
         )
 
 
-class Block:
-    def __init__(self, source: Part | Located) -> None:
+class PartReader:
+    """Reads one part's pairs and their vectors."""
+
+    def __init__(self, source: Part | EncodedPart) -> None:
         self._source = source
         if isinstance(source, Part):
             self._table = source.pairs()
@@ -51,12 +56,12 @@ class Block:
             self._table, self.usable = arrow.read_table(source.listing), source.rows
 
     def pairs(self) -> pl.DataFrame:
-        """`uid`, `key` and `problem` of every pair, usable or not."""
+        """Return the `uid`, `key` and `problem` of every pair, usable or not."""
         pairs = pl.DataFrame(self._table.select(["uid", "key", "problem"]))
         return pairs.with_columns(pl.col("problem").str.replace(" ", "_"))
 
-    def batches(self, first_row: int, chosen: Numbers | None = None) -> Iterator[Batch]:
-        """The usable pairs, or those `chosen` of them, less any whose vectors have no direction."""
+    def batches(self, first_row: int, chosen: Numbers | None = None) -> Iterator[PairVectors]:
+        """Yield the usable pairs, or those `chosen` of them, without any whose vector is zero."""
         chosen = np.arange(len(self.usable)) if chosen is None else chosen
         source, done = self._source, 0
         if isinstance(source, Part):
@@ -69,7 +74,7 @@ class Block:
             ids = _checksums(images) if isinstance(source, Part) else source.image_ids[own]
             lengths = np.stack([lengths_of(images), lengths_of(texts)])[..., None]
             rows, is_sound = first_row + self.usable[own], np.isfinite(lengths).all(axis=(0, 2))
-            batch = Batch(
+            batch = PairVectors(
                 rows, ids % FOLDS, np.divide(images, lengths[0]), np.divide(texts, lengths[1])
             )
             yield batch if is_sound.all() else batch[np.flatnonzero(is_sound)]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from equipoise.training.embedding.cache import Vectors
-from equipoise.training.scoring.blocks import FOLDS, Batch
+from equipoise.pipeline.pools.vectors import Vectors
+from equipoise.pipeline.scoring.vectors import FOLDS, PairVectors
 
 _COMPONENTS, _CANONICAL_DIRECTIONS = 128, 256
 # In units of the mean variance. Chosen on the development tasks of docs/studies.md.
@@ -16,7 +16,7 @@ _TINY = 1e-12
 
 @dataclass(frozen=True)
 class Head:
-    """`x ↦ (x − centre) · matrix`, at length 1."""
+    """A linear map to unit vectors: `x ↦ (x − centre) · matrix`, normalised."""
 
     centre: Vectors
     matrix: Vectors
@@ -25,23 +25,25 @@ class Head:
         return unit(self.project(vectors))
 
     def project(self, vectors: Vectors) -> Vectors:
+        """Apply the map without normalising."""
         return np.asarray(vectors @ self.matrix - self.centre @ self.matrix)
 
 
 def unit(vectors: Vectors) -> Vectors:
+    """Scale each vector to length 1."""
     lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
     return np.asarray(vectors / np.maximum(lengths, _TINY)[:, None])
 
 
 def principal_head(vectors: Vectors) -> Head:
-    """Onto the leading principal components."""
+    """Fit a head that projects onto the leading principal components."""
     centre = vectors.mean(axis=0)
     _, axes = np.linalg.eigh((vectors - centre).T @ (vectors - centre))
     return Head(centre, np.ascontiguousarray(axes[:, -_COMPONENTS:]))
 
 
-def canonical_heads(pairs: Batch, weights: NDArray[np.float64]) -> list[tuple[Head, Head]]:
-    """For each fold, ridge CCA on the weighted pairs of the others.
+def canonical_heads(pairs: PairVectors, weights: NDArray[np.float64]) -> list[tuple[Head, Head]]:
+    """Fit an image head and a text head for each fold, by ridge CCA on the other folds.
 
     A direction counts in a dot product by the root of its correlation. Centres and whitening know
     nothing of which text goes with which image, so the folds can share them.

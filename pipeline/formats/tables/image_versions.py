@@ -37,7 +37,7 @@ def record_failed_search(search: RootSearch, options: ReadOptions) -> None:
         storage.write_json(f"{options.copies}/{digest_of(asdict(search))}{_SEARCH}", asdict(search))
 
 
-def is_sighting(url: str) -> bool:
+def is_version_record(url: str) -> bool:
     return url.endswith((_FILES, _SEARCH))
 
 

@@ -6,17 +6,17 @@ import numpy as np
 
 from equipoise.core.errors import InputError
 from equipoise.pipeline.config import DENSITY_POWER
-from equipoise.training.config import ScoreConfig
-from equipoise.training.embedding.cache import Vectors
-from equipoise.training.scoring.banks import (
+from equipoise.pipeline.pools.vectors import Vectors
+from equipoise.pipeline.scoring.banks import (
     AlignmentBank,
-    Kernel,
+    Bank,
     agreement,
     density_bank,
     likeliest_scale,
 )
-from equipoise.training.scoring.blocks import Batch
-from equipoise.training.scoring.heads import Head, canonical_heads, principal_head
+from equipoise.pipeline.scoring.config import ScoreConfig
+from equipoise.pipeline.scoring.heads import Head, canonical_heads, principal_head
+from equipoise.pipeline.scoring.vectors import PairVectors
 
 FEWEST_PAIRS = 16
 _BANK_PAIRS = 4096
@@ -35,36 +35,42 @@ class Density:
     """The mean of the image's density among images, and the text's among texts."""
 
     heads: tuple[Head, ...]
-    banks: tuple[Kernel, ...]
+    banks: tuple[Bank, ...]
 
     @classmethod
-    def fit(cls, sample: Batch) -> "Density":
+    def fit(cls, sample: PairVectors) -> "Density":
+        """Fit the heads and banks on the start of a sample."""
         bank = _in_order(sample[:_BANK_PAIRS])
         towers = (bank.images, bank.texts)
         heads = tuple(map(principal_head, towers))
         points = (head(each) for head, each in zip(heads, towers, strict=True))
         return cls(heads, tuple(density_bank(bank.rows, each) for each in points))
 
-    def of(self, pairs: Batch) -> Vectors:
+    def of(self, pairs: PairVectors) -> Vectors:
+        """Compute the density of each pair."""
         towers = zip(self.heads, self.banks, (pairs.images, pairs.texts), strict=True)
         image, text = (bank.log_sums(pairs.rows, head(each)) for head, bank, each in towers)
         return np.asarray((image + text) / 2)
 
 
 @dataclass(frozen=True)
-class Space:
-    """Where images and texts are compared: under heads, or as they are."""
+class SharedSpace:
+    """The space in which images and texts are compared: under fitted heads, or as they are."""
 
     heads: tuple[Head, Head] | None
     bank: AlignmentBank
 
     @classmethod
-    def fit(cls, heads: tuple[Head, Head] | None, pairs: Batch, scale: float, k: int) -> "Space":
+    def fit(
+        cls, heads: tuple[Head, Head] | None, pairs: PairVectors, scale: float, k: int
+    ) -> "SharedSpace":
+        """Balance a bank of these pairs in `k` steps."""
         pairs = _projected(heads, pairs)
         size = max(_BANK_NUMBERS // pairs.images.shape[1], _SMALLEST_BANK)
         return cls(heads, AlignmentBank.fit(_in_order(pairs[:size]), scale, k))
 
-    def score(self, pairs: Batch) -> tuple[Vectors, Vectors]:
+    def score(self, pairs: PairVectors) -> tuple[Vectors, Vectors]:
+        """Compute each pair's `cosine` and `alignment`."""
         pairs = _projected(self.heads, pairs)
         cosines = np.einsum("ij,ij->i", pairs.images, pairs.texts)
         return cosines, self.bank.alignments(pairs, cosines)
@@ -72,14 +78,16 @@ class Space:
 
 @dataclass(frozen=True)
 class Scorer:
+    """Gives any pair its scores, from what it learnt on a sample of the pool."""
+
     # One, or one for each fold of the pool, with heads that were fitted on the others.
-    spaces: tuple[Space, ...]
+    spaces: tuple[SharedSpace, ...]
     density: Density
     agreement: float
 
     @classmethod
-    def fit(cls, sample: Batch, config: ScoreConfig) -> "Scorer":
-        """The sample is in random order."""
+    def fit(cls, sample: PairVectors, config: ScoreConfig) -> "Scorer":
+        """Fit on a sample that is in random order."""
         if len(sample) < FEWEST_PAIRS:
             raise InputError(
                 f"Scores compare pairs with each other, and need {FEWEST_PAIRS} or more. "
@@ -89,17 +97,17 @@ class Scorer:
         bank, trial = sample[:_BANK_PAIRS], sample[:_TRIAL_PAIRS]
         if _shares_a_space(trial, config.heads):
             scale = config.scale or likeliest_scale(trial, _SCALES)
-            return cls((Space.fit(None, bank, scale, config.k),), density, agreement([trial]))
+            return cls((SharedSpace.fit(None, bank, scale, config.k),), density, agreement([trial]))
         # Fitted on the pool as it is, heads would learn its commonest pairs and little else.
         weights = np.exp(-DENSITY_POWER * density.of(sample).astype(np.float64))
         heads = canonical_heads(sample, np.minimum(weights, _LARGEST_WEIGHT * weights.mean()))
         scale = config.scale or _SCALE_OF_HEADS
-        spaces = tuple(Space.fit(each, bank, scale, config.k) for each in heads)
+        spaces = tuple(SharedSpace.fit(each, bank, scale, config.k) for each in heads)
         unseen = [_projected(each, trial[trial.folds == fold]) for fold, each in enumerate(heads)]
         return cls(spaces, density, agreement([each for each in unseen if len(each) > 1]))
 
-    def score(self, pairs: Batch) -> Vectors:
-        """A row each for `cosine`, `alignment` and `density`."""
+    def score(self, pairs: PairVectors) -> Vectors:
+        """Compute `cosine`, `alignment` and `density`, as the three rows of a matrix."""
         scores = np.empty((3, len(pairs)), np.float32)
         for fold, space in enumerate(self.spaces):
             own = pairs.folds == fold if len(self.spaces) > 1 else slice(None)
@@ -108,7 +116,7 @@ class Scorer:
         return scores
 
 
-def _shares_a_space(sample: Batch, heads: str) -> bool:
+def _shares_a_space(sample: PairVectors, heads: str) -> bool:
     image, text = sample.images.shape[1], sample.texts.shape[1]
     if heads == "none" and image != text:
         raise InputError(
@@ -119,11 +127,11 @@ def _shares_a_space(sample: Batch, heads: str) -> bool:
     return image == text and agreement([sample]) >= _SHARED_AGREEMENT
 
 
-def _projected(heads: tuple[Head, Head] | None, pairs: Batch) -> Batch:
+def _projected(heads: tuple[Head, Head] | None, pairs: PairVectors) -> PairVectors:
     if heads is None:
         return pairs
     return replace(pairs, images=heads[0](pairs.images), texts=heads[1](pairs.texts))
 
 
-def _in_order(pairs: Batch) -> Batch:
+def _in_order(pairs: PairVectors) -> PairVectors:
     return pairs[np.argsort(pairs.rows)]

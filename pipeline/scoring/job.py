@@ -1,4 +1,4 @@
-"""`equipoise score`."""
+"""The `score` job: read or encode the vectors, fit a scorer on a sample, and score every pair."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -13,20 +13,23 @@ from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
 from equipoise.core.execution.start import start_engine
 from equipoise.core.files import storage
-from equipoise.core.output.stage import Stage, random_stream
+from equipoise.core.output.folder import Record
+from equipoise.core.output.work import WorkFolder, random_stream
 from equipoise.core.progress import Stopwatch
 from equipoise.pipeline import layout
-from equipoise.pipeline.pools.opening import OpenPool, changed_image, is_sighting
-from equipoise.training.config import ScoreConfig
-from equipoise.training.scoring import tasks
-from equipoise.training.scoring.nearest import Search
-from equipoise.training.scoring.scorer import Scorer
+from equipoise.pipeline.pools.opening import OpenPool, changed_image, is_version_record
+from equipoise.pipeline.scoring import tasks
+from equipoise.pipeline.scoring.config import ScoreConfig
+from equipoise.pipeline.scoring.encoder import PoolEncoder, load_pool_encoder
+from equipoise.pipeline.scoring.nearest import NearestSearch
+from equipoise.pipeline.scoring.scorer import Scorer
 
 # Heads need a larger sample than banks do. It comes from a bounded number of parts.
 _SAMPLE_PAIRS, _SAMPLE_NUMBERS = 65_536, 65_536 * 2048
 _PARTS_SAMPLED = 64
 _POOR_AGREEMENT = 0.6
 
+# Goes through the parts anew on each call, since the locations of their vectors take much memory.
 Sources = Callable[[], Iterator[tasks.Source]]
 
 
@@ -39,107 +42,125 @@ class Scores:
 
 
 def score(config: ScoreConfig) -> Scores:
-    """Give each pair its `cosine`, `alignment`, `density` and `nearest`. It resumes."""
+    """Give each pair its `cosine`, `alignment`, `density` and `nearest`.
+
+    Called again, it finishes whatever is left to do. Raises `InputError` for bad input or options,
+    and `JobError` when storage fails.
+    """
     out = storage.absolute(config.out)
-    pool, encoders = OpenPool(config.pool, config, out), _identities(config)
+    pool = OpenPool(config.pool, config, out)
+    encoder = load_pool_encoder(config) if config.image_encoder else None
     if pool.run:
         raise InputError(f"{pool.run.path} is a run without shards. Score its pool instead.")
     options = config.as_json(operational=False)
-    job = {**options, "pool": pool.digest}
-    job |= {f"{tower}_encoder": each.fingerprint for tower, each in encoders.items()}
+    job = {**options, "pool": pool.digest, **(encoder.fingerprints() if encoder else {})}
     with layout.SCORES.claim(out, job, config.overwrite, changed_image(out)) as folder:
         if not (folder.is_finished and _is_whole(out)):
             # Encoding is slow for its bytes, and only Ray finds the GPUs.
-            uses_ray = encoders and config.engine == "auto"
+            uses_ray = encoder and config.engine == "auto"
             with start_engine(
                 replace(config, engine="ray") if uses_ray else config, pool.size
             ) as engine:
                 engine.check_reach(pool.ends, out)
-                found = _score(engine, config, pool, encoders, Stage(out, digest_of(job)))
+                found = _score(engine, config, pool, encoder, WorkFolder(out, digest_of(job)))
             folder.finish({"options": options, **found})
-        folder.remove_work(keep=is_sighting)
+        folder.remove_work(keep=is_version_record)
     return Scores(out, layout.SCORES.open(out))
 
 
 def _score(
-    engine: Engine, config: ScoreConfig, pool: OpenPool, encoders: dict[Any, Any], root: Stage
+    engine: Engine,
+    config: ScoreConfig,
+    pool: OpenPool,
+    encoder: PoolEncoder | None,
+    root: WorkFolder,
 ) -> dict[str, Any]:
+    """Run the job's phases, and return what the manifest says about them."""
     clock = Stopwatch()
     with clock.timing("read"):
-        parts = pool.parts(engine, root.then("plan"), config.vectors, can_encode=bool(encoders))
-        if encoders and parts[0].towers:
+        parts = pool.parts(engine, root.then("plan"), config.vectors, can_encode=bool(encoder))
+        if encoder and parts[0].towers:
             raise InputError(
                 "The pool has vectors and no images to encode. Leave out the encoders."
             )
         sources: Sources = parts.__iter__
-        if encoders:
-            sources, encoders = _encoded(engine, config, parts, encoders, root)
-        stage = root.then("score", [each.cache_key for each in encoders.values()])
-        counts = stage.commit_each(engine, "count", tasks.count_pairs, sources(), total=len(parts))
+        if encoder:
+            sources = encoder.encode(engine, parts, root.then("features"))
+        encoders = encoder.describe() if encoder else {}
+        work = root.then("score", encoders)
+        counts = work.commit_each(engine, "count", tasks.count_pairs, sources(), total=len(parts))
         sizes, usable, with_uids = np.array(counts).T
         first_rows = offsets_of(sizes)[:-1].tolist()
     with clock.timing("fit"):
         size = min(_SAMPLE_PAIRS, _SAMPLE_NUMBERS // (sum(parts[0].widths) or 1))
-        shares = _sample_shares(usable, size, config.seed)
-        jobs = [
-            each for each in zip(sources(), first_rows, shares.tolist(), strict=True) if each[2]
-        ]
-        urls = [stage.part(number, "sample") for number in range(len(jobs))]
-        stage.commit_each(
+        shares = _sample_shares(usable, size, config.seed).tolist()
+        draws = [each for each in zip(sources(), first_rows, shares, strict=True) if each[2]]
+        work.commit_each(
             engine,
             "sample",
             tasks.draw_sample,
-            jobs,
-            stage,
+            draws,
+            work,
             config.seed,
-            writes=lambda at: [urls[at]],
+            writes=work.parts("sample"),
         )
+        urls = [work.part(number, "sample") for number in range(len(draws))]
         ((scorer, cells),) = engine.map("fit", tasks.fit_scorer, [urls], config, int(usable.sum()))
-        search = Search.plan(stage, cells, sizes) if cells else None
+        search = NearestSearch.plan(work, cells, sizes) if cells else None
     with clock.timing("score"):
-        results = stage.commit_each(
+        results = work.commit_each(
             engine,
             "score",
-            tasks.score_block,
+            tasks.score_part,
             zip(sources(), first_rows, strict=True),
-            *(stage, scorer, search),
-            writes=lambda at: [stage.part(at, "arrow"), *(search.outboxes(at) if search else ())],
+            work,
+            scorer,
+            search,
+            writes=lambda at: [work.part(at), *(search.outboxes(at) if search else ())],
             total=len(parts),
         )
     with clock.timing("nearest"):
         if search:
             search.run(engine)
     with clock.timing("write"):
-        stage.commit_each(
+        work.commit_range(
             engine,
             "write",
             tasks.write_scores,
-            range(len(parts)),
-            *(stage, search, bool(with_uids.any())),
+            len(parts),
+            work,
+            search,
+            bool(with_uids.any()),
             writes=lambda number: [f"{root.out}/{layout.scores_file(number)}"],
         )
-    read, dropped = int(sizes.sum()), sum(map(Counter, results), Counter[str]())
-    if dropped.total() > config.max_skipped * read:
-        reasons = ", ".join(f"{count:,} {reason}" for reason, count in dropped.most_common())
-        raise InputError(
-            f"{dropped.total():,} of {read:,} pairs cannot be scored ({reasons}); the column "
-            f"`dropped` in {root.out} marks them. Check the pool, or raise --max-skipped."
-        )
     return {
-        **{f"{tower}_encoder": each.as_json() for tower, each in encoders.items()},
+        **encoders,
         "files": len(parts),
-        "counts": {
-            "read": read,
-            "scored": read - dropped.total(),
-            "dropped": dict(sorted(dropped.items())),
-        },
+        "counts": _counts(int(sizes.sum()), results, config.max_skipped, root.out),
         "vectors": [tower.name for tower in next(iter(parts[0].towers.values()), ())],
         **_describe(scorer),
         "timings": clock.seconds,
     }
 
 
+def _counts(read: int, by_part: list[dict[str, int]], max_skipped: float, out: str) -> Record:
+    """Add up the pairs that got no scores, and refuse a job that has too many of them."""
+    dropped = sum(map(Counter, by_part), Counter[str]())
+    if dropped.total() > max_skipped * read:
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in dropped.most_common())
+        raise InputError(
+            f"{dropped.total():,} of {read:,} pairs cannot be scored ({reasons}); the column "
+            f"`dropped` in {out} marks them. Check the pool, or raise --max-skipped."
+        )
+    return {
+        "read": read,
+        "scored": read - dropped.total(),
+        "dropped": dict(sorted(dropped.items())),
+    }
+
+
 def _sample_shares(usable: Array, size: int, seed: int) -> Array:
+    """Choose how many pairs each part gives to the sample."""
     rng = random_stream(seed, "parts")
     order = rng.permutation(len(usable))
     order = order[: max(_PARTS_SAMPLED, np.searchsorted(np.cumsum(usable[order]), size) + 1)]
@@ -167,28 +188,3 @@ def _is_whole(out: str) -> bool:
     return {f"{out}/{name}" for name in names} <= {
         file.url for file in storage.walk(out) if file.size
     }
-
-
-def _identities(config: ScoreConfig) -> dict[Any, Any]:
-    """Only encoding needs torch."""
-    if not (config.image_encoder and config.text_encoder):
-        return {}
-    from equipoise.training.encoders.loading import load_encoder
-
-    image, text = (
-        load_encoder(config.image_encoder, "image"),
-        load_encoder(config.text_encoder, "text"),
-    )
-    return {"image": image.identity, "text": text.identity}
-
-
-def _encoded(
-    engine: Engine, config: ScoreConfig, parts: list[Any], encoders: dict[Any, Any], root: Stage
-) -> tuple[Sources, dict[Any, Any]]:
-    from equipoise.training.embedding.cache import cache_folder
-    from equipoise.training.embedding.filling import Filling
-
-    cache = cache_folder(config.cache, root.out)
-    filling = Filling(engine, config, encoders, root.then("features").folder, cache)
-    listings = filling.fill(parts)
-    return lambda: filling.locate(listings), filling.encoders

@@ -1,0 +1,1 @@
+"""Evaluates the SQL of `--where` and `--weight`, on columns that may or may not have types."""
