@@ -18,8 +18,9 @@ from equipoise.core.execution.workers import Workers
 from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.config import PoolOptions
 from equipoise.pipeline.pools.opening import OpenPool
-from equipoise.training.embedding.actors import Chunk, Embedder
+from equipoise.training.embedding.actors import Embedder
 from equipoise.training.embedding.cache import VectorCache
+from equipoise.training.embedding.chunks import ChunkSizer, blocks_of
 from equipoise.training.embedding.encoding import IMAGE_BATCH
 from equipoise.training.embedding.listing import list_pairs
 from equipoise.training.encoders.loading import load_encoder
@@ -60,7 +61,10 @@ def _measure() -> Row:
         def ours(count: int = IMAGES) -> None:
             (work := WorkFolder(folder, "listing")).remove()
             listing = list_pairs((0, part), work)
-            actor.run(Chunk("image", part, listing.url, listing.usable()[:count]))
+            blocks = list(blocks_of("image", part, listing.url, listing.usable()[:count]))
+            sizer = ChunkSizer("cpu")
+            for chunk in sizer.cut(blocks):
+                sizer.record(chunk, actor.run(chunk))
             outputs["digests"] = listing.digests["image"][:count]
 
         ours(count=16)  # Loads the encoder, which a job does once.

@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 from equipoise.cli.curate import describe
 from equipoise.cli.output import Summary, table
-from equipoise.core.execution.session import ray_session
+from equipoise.core.environment import variables_set
 from equipoise.core.options import Options, PathUse, option
 from equipoise.pipeline.config import CurateConfig
 
@@ -57,7 +57,8 @@ def _train(run: str, folder: str) -> Summary:
         if (error.name or "").split(".")[0] not in ("torch", "safetensors"):
             raise
         return Summary("Install the extra `train` to see score, train and eval as well.", None)
-    with ray_session("local"):
+    # The demo's files are on this machine, so it must not join a cluster that the user has.
+    with variables_set({"RAY_ADDRESS": "local"}):
         result, chance = train_and_score(run, folder), 1 / len(CLASSES)
         arms = tenth_against_pool(folder)
     rows = [(f"  {_ARMS[name]}", f"{arms[name]:.0%}") for name in _ARMS]

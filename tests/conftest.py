@@ -1,7 +1,6 @@
 import os
 import tempfile
 from collections import defaultdict
-from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -61,15 +60,6 @@ def embedded_ray():
 
     with ray_session(cpus=2):
         yield
-
-
-@pytest.fixture
-def embedding_inline(monkeypatch):
-    """`embed` without the seconds that Ray takes to start."""
-    from equipoise.core.execution.engine import InlineEngine
-
-    inline = nullcontext(InlineEngine())
-    monkeypatch.setattr("equipoise.training.embedding.job.start_ray", lambda _: inline)
 
 
 @pytest.fixture

@@ -96,7 +96,6 @@ def test_score(disturbed, web, bucket, tmp_path):
     assert_same(*disturbed("score", f"{web.url}/pool", f"{bucket}/pool", "--engine", "inline"))
 
 
-@pytest.mark.usefixtures("embedding_inline")
 def test_embed(disturbed, pool, bucket):
     assert_same(*disturbed("embed", *pool, *BUILTIN_FLAGS, cached=f"{bucket}/cache"))
 

@@ -19,6 +19,9 @@ FAN_IN = 8
 class Engine(ABC):
     """Runs `task(item, *shared)` for many items. The shared values reach each node once."""
 
+    # Whether the tasks run in this process.
+    is_local = False
+
     @abstractmethod
     def stream(
         self,
@@ -43,9 +46,13 @@ class Engine(ABC):
 
     @abstractmethod
     def on_actors(
-        self, workers: Workers, actor: type, items: Sequence[T], *arguments: Any
+        self, workers: Workers, actor: type, items: Iterable[T], *arguments: Any
     ) -> Generator[tuple[T, Any], None, None]:
-        """Yield each item with `actor(*arguments).run(item)`, in the order of completion."""
+        """Yield each item with `actor(*arguments).run(item)`, in the order of completion.
+
+        An item is taken only when a worker is free for it, so it may depend on the results so far.
+        Threads share one actor, whose `run` must allow that.
+        """
 
     @abstractmethod
     def plan_workers(self, device: str, count: int | None) -> Workers:
@@ -68,6 +75,8 @@ class Engine(ABC):
 
 class InlineEngine(Engine):
     """Runs the tasks one by one in this process."""
+
+    is_local = True
 
     def stream(
         self,
@@ -93,7 +102,7 @@ class InlineEngine(Engine):
         return reduce_in_tree(self.stream(label, task, items, *shared, total=len(items)), add)
 
     def on_actors(
-        self, workers: Workers, actor: type, items: Sequence[T], *arguments: Any
+        self, workers: Workers, actor: type, items: Iterable[T], *arguments: Any
     ) -> Generator[tuple[T, Any], None, None]:
         only = actor(*arguments)
         yield from ((item, only.run(item)) for item in items)

@@ -10,7 +10,7 @@ from equipoise.core.options import Options, option
 @dataclass(frozen=True, kw_only=True)
 class ClusterOptions(Options):
     address: str | None = option(
-        "A Ray cluster to run on, such as `auto`. Default: $RAY_ADDRESS, else a private Ray.",
+        "A Ray cluster to run on, such as `auto`. Default: $RAY_ADDRESS, else this machine.",
         None,
         metavar="ADDRESS",
         operational=True,

@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 import ray
@@ -12,16 +13,17 @@ from equipoise.core.errors import InputError, JobError
 from equipoise.core.execution.engine import Engine, Item, Shared, Sums, T, add, reduce_in_tree
 from equipoise.core.execution.reach import check_every_node_reaches
 from equipoise.core.execution.session import is_embedded
-from equipoise.core.execution.workers import Workers
+from equipoise.core.execution.workers import CPUS_PER_GPU, Workers
 from equipoise.core.progress import progress
 
 # A spot worker may be pre-empted many times in a long job.
 _RETRIES = 20
 _DEATHS_PER_ACTOR = 5
-_CPUS_PER_GPU = 8
 
 
 class RayEngine(Engine):
+    """Runs the tasks on the Ray that this process is connected to."""
+
     def __init__(self, at_once: int | None = None) -> None:
         self._at_once = at_once
         self._call: Any = ray.remote(num_cpus=1, num_returns=2, max_retries=_RETRIES)(_call)
@@ -62,10 +64,10 @@ class RayEngine(Engine):
         return tuple(_get(root))
 
     def on_actors(
-        self, workers: Workers, actor: type, items: Sequence[T], *arguments: Any
+        self, workers: Workers, actor: type, items: Iterable[T], *arguments: Any
     ) -> Generator[tuple[T, Any], None, None]:
         remote: Any = ray.remote(num_cpus=workers.resources["CPU"], num_gpus=workers.gpus)(actor)
-        waiting, unfinished = deque(items), len(items)
+        fresh, lost, is_exhausted = iter(items), list[T](), False
         running: dict[Any, tuple[Any, list[T]]] = {}
         started: list[Any] = []
 
@@ -75,9 +77,9 @@ class RayEngine(Engine):
             running[started[-1].__ray_ready__.remote()] = started[-1], []
 
         try:
-            for _ in range(min(workers.count, len(items))):
+            for _ in range(workers.count):
                 start()
-            while unfinished:
+            while not is_exhausted or lost or any(held for _, held in running.values()):
                 (answer,), _ = ray.wait(list(running))
                 handle, held = running.pop(answer)
                 try:
@@ -86,16 +88,15 @@ class RayEngine(Engine):
                     if len(started) > workers.count * _DEATHS_PER_ACTOR:
                         message = f"Workers keep dying. The same command resumes.\n{error}"
                         raise JobError(message) from error
-                    waiting.extend(held)
+                    lost += held
                     start()
                     continue
-                if waiting:
-                    following = waiting.popleft()
-                    running[handle.run.remote(following)] = handle, [following]
-                else:
-                    ray.kill(handle)
-                unfinished -= len(held)
                 yield from ((item, result) for item in held)
+                if following := [lost.pop()] if lost else list(islice(fresh, 1)):
+                    running[handle.run.remote(*following)] = handle, following
+                else:
+                    is_exhausted = True
+                    ray.kill(handle)
         finally:
             for handle in started:
                 ray.kill(handle)
@@ -115,7 +116,7 @@ class RayEngine(Engine):
             return Workers(count, device, share)
         nodes = [node["Resources"] for node in ray.nodes() if node["Resources"].get("GPU")]
         shares = [node["CPU"] // node["GPU"] for node in nodes if node.get("CPU")]
-        return Workers(count, device, max(1, min([*shares, _CPUS_PER_GPU])))
+        return Workers(count, device, max(1, min([*shares, CPUS_PER_GPU])))
 
     def check_reach(self, inputs: Sequence[str], out: str) -> None:
         check_every_node_reaches(inputs, out)

@@ -14,7 +14,10 @@ _LOCAL_BYTES_WITH_RAY_UP = 64_000_000
 
 
 def start_engine(options: EngineOptions, effort: int) -> AbstractContextManager[Engine]:
-    """`effort` is the bytes of plain shards that would take as much of Python's own time."""
+    """Start the engine that the options name, or under `auto` the one that suits the job.
+
+    `effort` is the bytes of plain shards that would take as much of Python's own time.
+    """
     if options.engine == "inline":
         return nullcontext(InlineEngine())
     limit = _LOCAL_BYTES_WITH_RAY_UP if is_connected() else LOCAL_BYTES
@@ -23,10 +26,26 @@ def start_engine(options: EngineOptions, effort: int) -> AbstractContextManager[
     return start_ray(options.address, options.workers, cpus=options.workers)
 
 
+def start_worker_engine(
+    options: EngineOptions, *, needs_ray: bool, at_once: int | None = None
+) -> AbstractContextManager[Engine]:
+    """Start the engine of a job that encodes or trains, whose `--workers` may each hold a GPU.
+
+    `auto` takes Ray if `needs_ray`, or if a cluster is named or connected, however small the job,
+    since the GPUs may be on its other nodes. `at_once` limits Ray's tasks.
+    """
+    if options.engine == "inline":
+        return nullcontext(InlineEngine())
+    if options.engine == "ray" or needs_ray or is_connected() or named_cluster(options.address):
+        return start_ray(options.address, at_once)
+    return start_threads(options.workers)
+
+
 @contextmanager
 def start_ray(
     address: str | None, at_once: int | None = None, *, cpus: int | None = None
 ) -> Iterator[Engine]:
+    """Run tasks on Ray inside the block, starting a private Ray if there is no cluster."""
     from equipoise.core.execution.ray_engine import RayEngine
 
     with ray_session(address, cpus=cpus):

@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+# More processors than this do not feed one GPU any faster.
+CPUS_PER_GPU = 8
 
 
 @dataclass(frozen=True)

@@ -42,11 +42,12 @@ def train_and_score(run: str, folder: str) -> dict[str, Any]:
         shards=(run,),
         out=f"{folder}/features",
         cache=cache,
-        workers=1,
         **_ENCODERS,
     )
     features = embed(embedding)
-    model = train(TrainConfig(source=(features.url,), out=f"{folder}/model", checkpoints=1))
+    model = train(
+        TrainConfig(source=(features.url,), out=f"{folder}/model", checkpoints=1, workers=1)
+    )
     test_set, out = _write_test_set(f"{folder}/shapes"), f"{folder}/results.json"
     (result,) = evaluate(EvalConfig(model=model.url, dataset=(test_set,), cache=cache, out=out))
     return result
@@ -56,7 +57,7 @@ def tenth_against_pool(folder: str) -> dict[str, float]:
     """By arm, the accuracy after equal training on a scored tenth, a random one, and all."""
     pool = write_pool(f"{folder}/noisy", wrong_share=WRONG_SHARE).shards
     cache, scores = f"{folder}/cache", f"{folder}/scores"
-    score(ScoreConfig(pool=(pool,), out=scores, cache=cache, engine="inline", **_ENCODERS))
+    score(ScoreConfig(pool=(pool,), out=scores, cache=cache, **_ENCODERS))
     study = _STUDY.format(*map(json.dumps, (pool, _write_test_set(f"{folder}/shapes"), scores)))
     storage.write_bytes(f"{folder}/study.toml", study.encode())
     config = CompareConfig(study=f"{folder}/study.toml", out=f"{folder}/study", cache=cache)

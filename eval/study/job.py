@@ -6,7 +6,6 @@ import polars as pl
 
 from equipoise.core.digest import digest_of
 from equipoise.core.errors import InputError
-from equipoise.core.execution.start import start_ray
 from equipoise.core.files import storage
 from equipoise.core.files.arrow import write_parquet
 from equipoise.core.output.folder import Layout
@@ -14,7 +13,7 @@ from equipoise.eval.job import plan_tasks
 from equipoise.eval.study.config import CompareConfig, Study, in_study, read_study
 from equipoise.eval.study.differences import paired_differences, with_mean_over_tasks
 from equipoise.eval.study.page import write_page
-from equipoise.eval.study.runner import Runner
+from equipoise.eval.study.runner import Runner, start_study_engine
 from equipoise.eval.study.subsets import curate_config
 from equipoise.pipeline.formats.discovery.discover import discover
 from equipoise.pipeline.formats.lists.shares import RULES
@@ -58,7 +57,7 @@ def compare(config: CompareConfig) -> Comparison:
     settings = {name: value for name, value in grid.as_json().items() if name not in unused}
     settings["curation"] = study.curations
     with STUDY.claim(out, {**settings, "input_files": inputs}, config.overwrite) as folder:
-        with start_ray(config.address, config.workers) as engine:
+        with start_study_engine(config, study) as engine:
             results = with_mean_over_tasks(
                 Runner(engine, config, study, out, inputs, tasks).results()
             )

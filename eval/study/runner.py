@@ -1,7 +1,8 @@
-"""The grid of a study as Ray tasks, each of which leaves a file under runs/."""
+"""The grid of a study as tasks, each of which leaves a file under runs/."""
 
 import hashlib
 from collections.abc import Callable
+from contextlib import AbstractContextManager, closing
 from dataclasses import asdict, fields, replace
 from itertools import product
 from typing import Any
@@ -21,17 +22,31 @@ from equipoise.eval.study.runs import Arm, EvalTask, run
 from equipoise.eval.study.subsets import Subsets
 from equipoise.pipeline.scoring.options import WorkerOptions
 from equipoise.training.config import EmbedConfig
-from equipoise.training.devices import plan_workers
+from equipoise.training.devices import one_core_per_task, plan_workers, start_torch_engine
 from equipoise.training.embedding.cache import cache_folder
 from equipoise.training.embedding.job import embed
 from equipoise.training.encoders.loading import reload_encoder
 from equipoise.training.features import Features
 from equipoise.training.fitting.batches import Selection
-from equipoise.training.fitting.trials import best_rate, trial
-from equipoise.training.recipe import Recipe
+from equipoise.training.fitting.trials import LOCAL_STEPS, best_rate, trial
+from equipoise.training.recipe import PRESETS, Recipe
+
+
+def start_study_engine(config: CompareConfig, study: Study) -> AbstractContextManager[Engine]:
+    """Start the engine for a study. `auto` takes Ray if its runs have many steps in all."""
+    grid = study.grid
+    rates = [len(PRESETS[preset]().learning_rates) for preset in grid.presets]
+    runs = sum(len(grid.seeds) + (count if count > 1 else 0) for count in rates)
+    # Besides the study's own curations there are a random subset and the whole pool.
+    selections = (len(study.curations) + 1) * max(len(grid.sizes), 1) + bool(grid.sizes)
+    steps = sum(grid.pairs_seen // size for size in grid.batch_sizes)
+    total = steps * runs * selections * len(grid.k) * len(grid.text_encoders)
+    return start_torch_engine(config, needs_ray=total >= LOCAL_STEPS, at_once=config.workers)
 
 
 class Runner:
+    """Embeds a study's pool and evaluation sets, and then trains and scores each of its runs."""
+
     def __init__(
         self,
         engine: Engine,
@@ -51,6 +66,7 @@ class Runner:
         }
 
     def results(self) -> pl.DataFrame:
+        """Finish the runs that have no file yet, and return the metrics of all."""
         grid, pool = self.grid, sum(self.subsets.features.part_sizes)
         curations, sizes = [RANDOM, *self.study.curations], grid.sizes or (pool,)
         points = product(
@@ -115,7 +131,7 @@ class Runner:
         cases: list[Any],
         *shared: *Shared,
     ) -> list[str]:
-        """The file of each case, after running the tasks of those that have none."""
+        """Run the task of each case that has no file yet, and return the files of all."""
         urls = [call(*case)[0] for case in cases]
         lacking = {
             url: case for url, case in zip(urls, cases, strict=True) if not storage.exists(url)
@@ -124,8 +140,9 @@ class Runner:
         outcomes = self.engine.stream(
             label, task, runs, *shared, total=len(lacking), gpus=self.workers.gpus
         )
-        for url, outcome in zip(lacking, outcomes, strict=True):
-            save(url, outcome)
+        with one_core_per_task(), closing(outcomes):
+            for url, outcome in zip(lacking, outcomes, strict=True):
+                save(url, outcome)
         return urls
 
     def _selection(self, arm: Arm, seed: int) -> Selection:

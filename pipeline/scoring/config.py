@@ -4,14 +4,13 @@ from dataclasses import dataclass
 from typing import Literal
 
 from equipoise.core.errors import InputError
-from equipoise.core.execution.options import EngineOptions
 from equipoise.core.options import PathUse, option
 from equipoise.pipeline.config import MAX_STEPS_OF_BALANCING
 from equipoise.pipeline.scoring.options import IMAGE_ENCODERS, TEXT_ENCODERS, ShardOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class ScoreConfig(ShardOptions, EngineOptions):
+class ScoreConfig(ShardOptions):
     """What to score and how. Each field is the flag of the same name."""
 
     pool: tuple[str, ...] = option(

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from equipoise.core.compiled import Array, offsets_of
 from equipoise.core.digest import digest_of
 from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
-from equipoise.core.execution.start import start_engine
+from equipoise.core.execution.start import LOCAL_BYTES, start_engine, start_worker_engine
 from equipoise.core.files import storage
 from equipoise.core.output.folder import Record
 from equipoise.core.output.work import WorkFolder, random_stream
@@ -56,10 +56,12 @@ def score(config: ScoreConfig) -> Scores:
     job = {**options, "pool": pool.digest, **(encoder.fingerprints() if encoder else {})}
     with layout.SCORES.claim(out, job, config.overwrite, changed_image(out)) as folder:
         if not (folder.is_finished and _is_whole(out)):
-            # Encoding is slow for its bytes, and only Ray finds the GPUs.
-            uses_ray = encoder and config.engine == "auto"
-            with start_engine(
-                replace(config, engine="ray") if uses_ray else config, pool.size
+            with (
+                start_worker_engine(
+                    config, needs_ray=pool.size >= LOCAL_BYTES, at_once=config.workers
+                )
+                if encoder
+                else start_engine(config, pool.size)
             ) as engine:
                 engine.check_reach(pool.ends, out)
                 found = _score(engine, config, pool, encoder, WorkFolder(out, digest_of(job)))

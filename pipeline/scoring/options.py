@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from equipoise.core.execution.options import ClusterOptions
+from equipoise.core.execution.options import EngineOptions
 from equipoise.core.options import PathUse, option
 from equipoise.pipeline.config import PoolOptions
 
@@ -15,7 +15,7 @@ TEXT_ENCODERS = "open_clip:ARCH/TAG or hf:NAME, or either with a local file or f
 
 
 @dataclass(frozen=True, kw_only=True)
-class WorkerOptions(ClusterOptions):
+class WorkerOptions(EngineOptions):
     """Where and how a job that encodes or trains runs."""
 
     cache: str | None = option(
@@ -33,8 +33,8 @@ class WorkerOptions(ClusterOptions):
         "auto",
     )
     workers: int | None = option(
-        "Worker processes. Default: one per GPU; without GPUs, one per CPU to embed and one in all "
-        "to train a model.",
+        "Workers to encode or train with. Default: one per GPU; without GPUs, one per CPU to "
+        "encode and one in all to train a model. Several train under Ray Train.",
         None,
         metavar="N",
         minimum=1,

@@ -1,8 +1,12 @@
 import subprocess
 import sys
+from unittest.mock import Mock
 
 
-def test_the_demo_ends_well_above_chance(tmp_path, cli):
+def test_the_demo_ends_well_above_chance(tmp_path, cli, monkeypatch):
+    monkeypatch.setattr(
+        "equipoise.core.execution.start.start_ray", Mock(side_effect=AssertionError)
+    )
     summary = cli("demo", "--out", tmp_path, "--json").json
     assert summary["synthetic"]
     assert summary["eval"]["metrics"]["acc1"] > 20 * summary["eval"]["chance"]

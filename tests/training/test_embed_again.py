@@ -15,7 +15,6 @@ from support.pairs import BUILTIN, discs, write_shard
 from support.pools import digests
 
 FIRST = open_features(Path(__file__).parent.parent / "fixtures/features-v1")
-pytestmark = pytest.mark.usefixtures("embedding_inline")
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""`embed` and `train` on a real Ray, which they share since each start takes seconds."""
+"""`embed` and `train` in this process, and on a real Ray, which the tests share."""
 
 import io
 import json
@@ -8,6 +8,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from unittest.mock import Mock
 
 import numpy as np
@@ -26,9 +27,10 @@ from equipoise.training import EmbedConfig, TrainConfig, embed, load_model, open
 from equipoise.training.embedding.encoding import encode_images, encode_texts
 from equipoise.training.encoders.loading import load_encoder, reload_encoder
 from equipoise.training.fitting import workers
+from equipoise.training.fitting.assignment import Assignment
 from equipoise.training.fitting.batches import Pairs, Selection
 from equipoise.training.fitting.loop import Loop
-from equipoise.training.fitting.workers import Assignment, fit
+from equipoise.training.fitting.workers import fit
 from equipoise.training.recipe import tuned
 from equipoise.training.tensors import read_tensors
 from support.commands import argv
@@ -92,10 +94,12 @@ def assert_same_training(out, losses, heads):
     torch.testing.assert_close({name: saved[name] for name in heads}, heads, rtol=1e-3, atol=2e-4)
 
 
-def test_a_killed_command_resumes_but_never_with_other_options(tmp_path, cli):
+@pytest.mark.parametrize("engine", ["auto", pytest.param("ray", marks=pytest.mark.slow)])
+def test_a_killed_command_resumes_but_never_with_other_options(tmp_path, cli, engine):
     features = write_features(tmp_path / "features", [150, 50])
     out = tmp_path / "model"
     command = ["train", features.url, "--out", out, "--batch-size", 16, "--steps", 900]
+    command += ["--engine", engine]
     job = subprocess.Popen(argv(*command), stderr=subprocess.DEVNULL, start_new_session=True)
     try:
         wait_for(lambda: job.poll() is not None or (out / "work/resume.safetensors").exists())
@@ -120,50 +124,7 @@ def test_a_killed_command_resumes_but_never_with_other_options(tmp_path, cli):
     assert_same_training(out, *alone(features, config))
 
 
-@pytest.mark.usefixtures("cluster")
-class TestOnACluster:
-    def test_embedding_encodes_each_distinct_item_once_even_if_an_actor_dies(self, tmp_path, cli):
-        samples = {
-            f"s{n}": {"png": picture(n % 20), "json": {"texts": [caption(n), "a disc"]}}
-            for n in range(30)
-        }
-        samples["cut"] = {"png": picture(99)[:200], "json": {"texts": "a cut disc"}}
-        samples["mute"] = {"png": picture(1), "json": {}}
-        write_shard(tmp_path / "pool/0.tar", dict(list(samples.items())[:25]))
-        write_shard(tmp_path / "pool/1.tar.gz", dict(list(samples.items())[25:]))
-        options = {**BUILTIN, "caption": "json.texts", "cache": tmp_path / "cache"}
-        config = EmbedConfig(shards=tmp_path / "pool", out=tmp_path / "first", workers=1, **options)
-        with ThreadPoolExecutor() as threads:
-            killed = threads.submit(
-                lambda: wait_for(lambda: descendants("ray::Embedder"))[0].kill()
-            )
-            features = embed(config)
-            killed.result()
-
-        assert features.counts == {
-            "read": 62, "pairs": 60, "skipped": 2, "images_encoded": 20, "texts_encoded": 32
-        }  # fmt: skip
-        skipped = pl.read_parquet(tmp_path / "first/skipped.parquet")
-        assert skipped["key"].to_list() == ["cut", "mute"]
-        assert "does not decode" in skipped["reason"][0]
-        for part in range(2):
-            pairs, (images, texts) = features.pairs(part), features.vectors(part)
-            pictures = [samples[key]["png"] for key in pairs["key"]]
-            expected = encode_images(load_encoder("builtin:patches", "image"), pictures, "cpu")
-            np.testing.assert_allclose(images, expected.vectors, atol=1e-5)
-            words = encode_texts(
-                load_encoder("builtin:words", "text"), pairs["caption"].to_list(), "cpu"
-            )
-            np.testing.assert_array_equal(texts, words)
-        assert features.pairs(0)["image_id"].n_unique() == 20
-
-        again = write_shard(tmp_path / "again.tar", discs([7, 3, 5]))
-        flags = [*BUILTIN_FLAGS, "--cache", tmp_path / "cache", "--out", tmp_path / "first"]
-        assert "other shards, caption" in cli("embed", again, *flags).err
-        counts = cli("embed", again, *flags, "--overwrite", "--json").json
-        assert (counts["pairs"], counts["images_encoded"], counts["texts_encoded"]) == (3, 0, 0)
-        assert len(list((tmp_path / "first/parts").iterdir())) == 2
-
+class TestEmbedding:
     def test_too_many_bad_images_stop_the_job_and_it_resumes(self, tmp_path):
         shard = write_shard(tmp_path / "0.tar", discs(range(5)) | {"bad": {"jpg": "?", "txt": "a"}})
         config = EmbedConfig(shards=shard, out=tmp_path / "out", workers=1, **BUILTIN)
@@ -225,6 +186,86 @@ class TestOnACluster:
         with pytest.raises(InputError, match="has changed since"):
             embed(EmbedConfig(shards=run.path, out=tmp_path / "other", **BUILTIN))
 
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("cluster")
+class TestEmbeddingOnACluster(TestEmbedding):
+    """The same cases, which `auto` runs on Ray once a cluster is connected."""
+
+
+@pytest.mark.usefixtures("cluster")
+class TestOnACluster:
+    @pytest.mark.slow
+    def test_embedding_encodes_each_distinct_item_once_even_if_an_actor_dies(self, tmp_path, cli):
+        samples = {
+            f"s{n}": {"png": picture(n % 20), "json": {"texts": [caption(n), "a disc"]}}
+            for n in range(30)
+        }
+        samples["cut"] = {"png": picture(99)[:200], "json": {"texts": "a cut disc"}}
+        samples["mute"] = {"png": picture(1), "json": {}}
+        write_shard(tmp_path / "pool/0.tar", dict(list(samples.items())[:25]))
+        write_shard(tmp_path / "pool/1.tar.gz", dict(list(samples.items())[25:]))
+        options = {**BUILTIN, "caption": "json.texts", "cache": tmp_path / "cache"}
+        config = EmbedConfig(shards=tmp_path / "pool", out=tmp_path / "first", workers=1, **options)
+        with ThreadPoolExecutor() as threads:
+            killed = threads.submit(
+                lambda: wait_for(lambda: descendants("ray::Embedder"))[0].kill()
+            )
+            features = embed(config)
+            killed.result()
+
+        assert features.counts == {
+            "read": 62, "pairs": 60, "skipped": 2, "images_encoded": 20, "texts_encoded": 32
+        }  # fmt: skip
+        skipped = pl.read_parquet(tmp_path / "first/skipped.parquet")
+        assert skipped["key"].to_list() == ["cut", "mute"]
+        assert "does not decode" in skipped["reason"][0]
+        for part in range(2):
+            pairs, (images, texts) = features.pairs(part), features.vectors(part)
+            pictures = [samples[key]["png"] for key in pairs["key"]]
+            expected = encode_images(load_encoder("builtin:patches", "image"), pictures, "cpu")
+            np.testing.assert_allclose(images, expected.vectors, atol=1e-5)
+            words = encode_texts(
+                load_encoder("builtin:words", "text"), pairs["caption"].to_list(), "cpu"
+            )
+            np.testing.assert_array_equal(texts, words)
+        assert features.pairs(0)["image_id"].n_unique() == 20
+
+        again = write_shard(tmp_path / "again.tar", discs([7, 3, 5]))
+        flags = [*BUILTIN_FLAGS, "--cache", tmp_path / "cache", "--out", tmp_path / "first"]
+        assert "other shards, caption" in cli("embed", again, *flags).err
+        counts = cli("embed", again, *flags, "--overwrite", "--json").json
+        assert (counts["pairs"], counts["images_encoded"], counts["texts_encoded"]) == (3, 0, 0)
+        assert len(list((tmp_path / "first/parts").iterdir())) == 2
+
+    def test_every_engine_gives_the_same_features_and_model(self, tmp_path, monkeypatch):
+        write_shard(tmp_path / "pool/0.tar", discs(range(150)))
+
+        def files(name, **options):
+            config = TrainConfig(
+                source=tmp_path / "pool", out=tmp_path / name, cache=tmp_path / f"{name}-cache",
+                batch_size=128, steps=12, checkpoints=2, **BUILTIN, **options,
+            )  # fmt: skip
+            train(config)
+            kinds = ("*.safetensors", "*.parquet")
+            paths = [path for kind in kinds for path in (tmp_path / name).rglob(kind)]
+            return {path.relative_to(tmp_path / name): path.read_bytes() for path in paths}
+
+        launches = Mock(wraps=workers.fit)
+        monkeypatch.setattr(workers, "fit", launches)
+        inline = files("inline", engine="inline")
+        with monkeypatch.context() as patch:
+            patch.setattr("equipoise.core.execution.start.is_connected", lambda: False)
+            threads = files("threads")
+        assert not launches.called
+        # With a cluster connected, `auto` takes Ray Train even for one worker.
+        ray = files("ray", workers=1)
+        assert launches.call_count == 1
+        assert Path("model.safetensors") in inline
+        assert any(path.parts[:2] == ("features", "parts") for path in inline)
+        assert inline == threads == ray
+
+    @pytest.mark.slow
     def test_two_workers_train_as_one_does_even_if_one_is_killed(self, tmp_path):
         # Plain SGD, so that a gradient of the wrong size shows; one part and an odd batch.
         features = write_features(tmp_path / "features", [101], captions_per_image=2)
@@ -254,6 +295,7 @@ class TestOnACluster:
         spread = marginals.filter(side="text")["shares"].list.std().to_list()
         assert spread[2] < 1e-6 < spread[3] < spread[1]
 
+    @pytest.mark.slow
     def test_a_workers_own_bug_is_shown_at_once(self, tmp_path, caplog):
         features = write_features(tmp_path / "features", [40])
         recipe = replace(tuned(), batch_size=8, steps=2, learning_rates=())
@@ -262,6 +304,7 @@ class TestOnACluster:
             fit(assignment, Workers(1, "cpu", 1))
         assert "worker was lost" not in caplog.text
 
+    @pytest.mark.slow
     def test_shards_to_model_on_s3_choosing_a_rate(self, tmp_path, bucket):
         shard = write_shard(tmp_path / "0.tar", discs(range(120)))
         storage.write_bytes(f"{bucket}/shards/0.tar", shard.read_bytes())
@@ -298,6 +341,8 @@ class TestOnACluster:
         (["--learning-rate", "0"], "above 0"),
         (["--k", "-1"], "at least 0"),
         (BUILTIN_FLAGS, "no tars"),
+        (["--engine", "inline", "--workers", "2"], "trains on one worker"),
+        (["--engine", "inline", "--address", "auto"], "uses no cluster"),
     ],
 )
 def test_train_refuses_bad_usage_before_any_work(tmp_path, cli, flags, message):

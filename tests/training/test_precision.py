@@ -77,7 +77,6 @@ def test_half_precision_with_reduced_decoding_is_close_and_all_cores_keep_the_or
     np.testing.assert_allclose(spread.vectors, full.vectors, atol=1e-5)
 
 
-@pytest.mark.usefixtures("embedding_inline")
 def test_each_precision_has_its_own_cache_and_is_recorded(spec, tmp_path, monkeypatch):
     members = [
         each for n in range(5) for each in ((f"{n}.jpg", saved(photo(n))), (f"{n}.txt", "a"))

@@ -1,55 +1,85 @@
 """The second stage: a pool of actors encodes what the cache lacks."""
 
-from dataclasses import dataclass
+import threading
+import time
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
+from torch import Tensor
 
 from equipoise.core.errors import InputError
 from equipoise.core.execution.workers import Workers, reuse_freed_memory
 from equipoise.core.files.arrow import read_table
-from equipoise.pipeline.pools.part import Part
-from equipoise.training.embedding.cache import VectorCache, digests_of
+from equipoise.training.embedding.cache import Digests, VectorCache, digests_of
+from equipoise.training.embedding.chunks import Chunk, ChunkResult
 from equipoise.training.embedding.encoding import encode_images, encode_texts
 from equipoise.training.encoders.encoder import Encoder, Identity, Tower
 from equipoise.training.encoders.loading import reload_encoder
 
 
-@dataclass(frozen=True)
-class Chunk:
-    """Rows of one listing, whose images or captions become one segment of the cache."""
-
-    tower: Tower
-    part: Part
-    listing: str
-    rows: NDArray[np.intp]
-
-
 class Embedder:
+    """Encodes chunks into the cache. Threads may share one, and with it the encoders' weights."""
+
     def __init__(self, identities: dict[Tower, Identity], cache: str, workers: Workers) -> None:
         reuse_freed_memory()
         self.identities, self.cache, self.workers = identities, cache, workers
         self._loaded: dict[Tower, Encoder] = {}
+        self._loading = threading.Lock()
 
-    def run(self, chunk: Chunk) -> dict[bytes, str]:
-        """Add a chunk to the cache; return why each image that does not decode fails, by digest."""
-        identity, table = self.identities[chunk.tower], read_table(chunk.listing).take(chunk.rows)
-        if chunk.tower not in self._loaded:
-            self._loaded[chunk.tower] = reload_encoder(identity, chunk.tower)
-        encoder, cache = self._loaded[chunk.tower], VectorCache(self.cache, identity.cache_key)
+    def run(self, chunk: Chunk) -> ChunkResult:
+        """Add the vectors of a chunk to the cache, as one segment."""
+        encoder = self._encoder(chunk.tower)
+        cache = VectorCache(self.cache, self.identities[chunk.tower].cache_key)
+        failures: dict[bytes, str] = {}
+        started = time.monotonic()
         if chunk.tower == "text":
-            texts = table["caption"].to_pylist()
+            texts = _read_captions(chunk)
+            digests = digests_of(text.encode() for text in texts)
+            read = time.monotonic()
             vectors = encode_texts(encoder, texts, self.workers.device)
-            cache.add(digests_of(text.encode() for text in texts), vectors)
-            return {}
-        images = list(chunk.part.images(table))
-        digests = digests_of(images)
-        if digests.tolist() != table["image"].to_pylist():
-            raise InputError(
-                f"{table['source'][0]} changed while it was read. Run again with --overwrite."
-            )
-        encoded = encode_images(
-            encoder, images, self.workers.device, max(1, int(self.workers.cpus))
+        else:
+            images, digests = _read_images(chunk)
+            read = time.monotonic()
+            decoders = max(1, int(self.workers.cpus))
+            encoded = encode_images(encoder, images, self.workers.device, decoders)
+            failures = {bytes(digests[row]): why for row, why in encoded.failures.items()}
+            digests, vectors = np.delete(digests, list(encoded.failures)), encoded.vectors
+        result = ChunkResult(read - started, time.monotonic() - read, failures)
+        cache.add(digests, vectors)
+        return result
+
+    def _encoder(self, tower: Tower) -> Encoder:
+        with self._loading:
+            if tower not in self._loaded:
+                encoder = reload_encoder(self.identities[tower], tower)
+                self._loaded[tower] = (
+                    _with_locked_tokenizer(encoder) if tower == "text" else encoder
+                )
+            return self._loaded[tower]
+
+
+def _with_locked_tokenizer(encoder: Encoder) -> Encoder:
+    """Let one thread at a time tokenize, since a tokenizer changes its own settings as it runs."""
+    lock = threading.Lock()
+
+    def prepare(texts: list[str]) -> Tensor:
+        with lock:
+            return encoder.prepare(texts)
+
+    return replace(encoder, prepare=prepare)
+
+
+def _read_captions(chunk: Chunk) -> list[str]:
+    captions = read_table(chunk.listing, ["caption"])["caption"].take(chunk.block).to_pylist()
+    return sorted(captions, key=len)[chunk.span.start : chunk.span.stop]
+
+
+def _read_images(chunk: Chunk) -> tuple[list[bytes], Digests]:
+    table = read_table(chunk.listing).take(chunk.block[chunk.span])
+    images = list(chunk.part.images(table))
+    digests = digests_of(images)
+    if digests.tolist() != table["image"].to_pylist():
+        raise InputError(
+            f"{table['source'][0]} changed while it was read. Run again with --overwrite."
         )
-        cache.add(np.delete(digests, list(encoded.failures)), encoded.vectors)
-        return {bytes(digests[row]): reason for row, reason in encoded.failures.items()}
+    return images, digests

@@ -1,8 +1,9 @@
 """Lists a pool's pairs, and encodes into the cache whatever it lacks."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,16 +13,23 @@ from equipoise.core.output.work import WorkFolder
 from equipoise.core.progress import log, progress
 from equipoise.pipeline.pools.part import Part
 from equipoise.pipeline.scoring.options import ShardOptions
-from equipoise.training.devices import in_job_precision, plan_workers
-from equipoise.training.embedding.actors import Chunk, Embedder
+from equipoise.training.devices import (
+    in_job_precision,
+    one_core_per_task,
+    plan_workers,
+    start_torch_engine,
+)
+from equipoise.training.embedding.actors import Embedder
 from equipoise.training.embedding.cache import VectorCache
+from equipoise.training.embedding.chunks import Chunk, ChunkResult, ChunkSizer, blocks_of
 from equipoise.training.embedding.listing import PartListing, list_pairs, write_skipped
 from equipoise.training.embedding.locations import VectorLocations, image_ids
 from equipoise.training.encoders.encoder import TOWERS, Identity, Tower
 
 # The driver finds the distinct images and captions, at about 150 bytes a pair.
 MAX_PAIRS = 50_000_000
-CHUNK_ITEMS = 1024
+# From this many images and captions on, `auto` encodes on Ray, whose workers share no GIL.
+LOCAL_ITEMS = 50_000
 
 
 class CacheBuilder:
@@ -48,6 +56,7 @@ class CacheBuilder:
         return {t: VectorCache(self._cache, each.cache_key) for t, each in self.encoders.items()}
 
     def fill(self, parts: list[Part]) -> list[PartListing]:
+        """List the pairs of each part, and encode them unless the pool has their vectors."""
         listings = self._list(parts)
         if not parts[0].towers:
             self.encoders = in_job_precision(self.engine, self.config, self.encoders)
@@ -55,6 +64,7 @@ class CacheBuilder:
         return listings
 
     def locate(self, listings: list[PartListing]) -> Iterator[VectorLocations]:
+        """Say for each listing where the vectors of its usable pairs are stored."""
         towers = () if listings[0].part.towers else TOWERS
         contents = {tower: self._caches[tower].contents() for tower in towers}
         for listing in listings:
@@ -77,34 +87,54 @@ class CacheBuilder:
 
     def _encode(self, listings: list[PartListing]) -> None:
         """Fill the cache, note the images that do not decode, and count what was encoded."""
-        chunks = [chunk for tower in TOWERS for chunk in self._missing(tower, listings)]
+        blocks = [block for tower in TOWERS for block in self._missing(tower, listings)]
         broken: dict[bytes, str] = {}
-        if not chunks:
+        if not blocks:
             return
-        workers = plan_workers(self.engine, self.config.device, self.config.workers)
-        root = self._caches["image"].root
-        self.engine.check_reach([], root)
-        total = sum(len(chunk.rows) for chunk in chunks)
-        log.info("encoding %s images and captions on %s", f"{total:,}", workers.device)
         allowed = self.config.max_skipped * sum(len(listing) for listing in listings)
+        # Only now is the size of the work known, so it may get another engine than the listing.
+        is_long = sum(map(len, blocks)) >= LOCAL_ITEMS
         with (
-            progress("encoding", total, "item") as advance,
-            closing(
-                self.engine.on_actors(workers, Embedder, chunks, self.encoders, root, workers)
-            ) as finished,
+            start_torch_engine(self.config, needs_ray=is_long) as engine,
+            one_core_per_task(),
+            closing(self._encode_blocks(engine, blocks)) as finished,
         ):
-            for chunk, failures in finished:
-                self.encoded[chunk.tower] += len(chunk.rows) - len(failures)
-                advance(len(chunk.rows))
-                broken |= failures
+            for chunk, result in finished:
+                self.encoded[chunk.tower] += len(chunk) - len(result.failures)
+                broken |= result.failures
                 if len(broken) > allowed:
                     break
         for listing in listings if broken else ():
             listing.note_broken_images(broken)
         self._check_skipped(listings)
 
+    def _encode_blocks(
+        self, engine: Engine, blocks: list[Chunk]
+    ) -> Generator[tuple[Chunk, ChunkResult], None, None]:
+        """Yield each chunk as it is stored, and show the progress of one tower after the other."""
+        workers = plan_workers(engine, self.config.device, self.config.workers)
+        sizer = ChunkSizer(workers.device)
+        workers = replace(workers, count=min(workers.count, sizer.count_batches(blocks)))
+        engine.check_reach([], self._cache)
+        totals = {t: sum(len(block) for block in blocks if block.tower == t) for t in TOWERS}
+        log.info(
+            "encoding %s images and %s captions on %d %s worker(s)",
+            *(f"{totals['image']:,}", f"{totals['text']:,}", workers.count, workers.device),
+        )
+        done: Counter[str] = Counter()
+        arguments = self.encoders, self._cache, workers
+        with closing(engine.on_actors(workers, Embedder, sizer.cut(blocks), *arguments)) as results:
+            for tower, unit in zip(TOWERS, ("image", "caption"), strict=True):
+                with progress(f"encoding {unit}s", totals[tower] - done[tower], unit) as advance:
+                    while done[tower] < totals[tower]:
+                        chunk, result = next(results)
+                        sizer.record(chunk, result)
+                        done[chunk.tower] += len(chunk)
+                        advance(len(chunk) if chunk.tower == tower else 0)
+                        yield chunk, result
+
     def _missing(self, tower: Tower, listings: list[PartListing]) -> Iterator[Chunk]:
-        """The first occurrence of everything that the cache lacks."""
+        """Find the first occurrence of everything that the cache lacks, in blocks."""
         usable = [listing.usable() for listing in listings]
         digests = np.concatenate(
             [each.digests[tower][rows] for each, rows in zip(listings, usable, strict=True)]
@@ -114,9 +144,7 @@ class CacheBuilder:
         wanted[first[~self._caches[tower].contents().holds(distinct)]] = True
         per_part = np.split(wanted, np.cumsum([len(rows) for rows in usable]))
         for listing, rows, is_wanted in zip(listings, usable, per_part, strict=False):
-            rows = rows[is_wanted]
-            for start in range(0, len(rows), CHUNK_ITEMS):
-                yield Chunk(tower, listing.part, listing.url, rows[start : start + CHUNK_ITEMS])
+            yield from blocks_of(tower, listing.part, listing.url, rows[is_wanted])
 
     def _check_skipped(self, listings: list[PartListing]) -> None:
         read = sum(len(listing) for listing in listings)

@@ -6,7 +6,7 @@ from typing import Any
 
 from equipoise.core.digest import digest_of
 from equipoise.core.execution.engine import Engine
-from equipoise.core.execution.start import start_ray
+from equipoise.core.execution.start import LOCAL_BYTES, start_worker_engine
 from equipoise.core.files import storage
 from equipoise.core.output.folder import Record
 from equipoise.core.output.work import WorkFolder
@@ -30,6 +30,8 @@ def embed(config: EmbedConfig) -> Features:
 
 
 class Embedding:
+    """One `embed` job, whose `identity` is known before it does any work."""
+
     def __init__(self, config: EmbedConfig, earlier: Record | None) -> None:
         """An `earlier` job of the first release is carried on with its encoders as they were."""
         self.config, self.out = config, storage.absolute(config.out)
@@ -49,11 +51,13 @@ class Embedding:
         }
 
     def run(self) -> Features:
+        """Write the features, or whatever an earlier run of this job left to do."""
         with FEATURES.claim(
             self.out, self.identity, self.config.overwrite, changed_image(self.out)
         ) as folder:
             if not folder.is_finished:
-                with start_ray(self.config.address) as engine:
+                is_long = self.pool.size >= LOCAL_BYTES
+                with start_worker_engine(self.config, needs_ray=is_long) as engine:
                     folder.finish(self._embed(engine))
             folder.remove_work(keep=is_version_record)
         return open_features(self.out)

@@ -6,20 +6,25 @@ from typing import Any
 
 from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
-from equipoise.core.execution.start import start_ray
 from equipoise.core.execution.workers import Workers
 from equipoise.core.files import storage
 from equipoise.core.output.work import WorkFolder
 from equipoise.core.progress import log
 from equipoise.pipeline.pools.opening import changed_image
 from equipoise.training.config import TrainConfig
-from equipoise.training.devices import plan_workers
+from equipoise.training.devices import (
+    local_gpus,
+    one_core_per_task,
+    plan_workers,
+    start_torch_engine,
+)
 from equipoise.training.features import FEATURES
 from equipoise.training.fitting import journal, trials
+from equipoise.training.fitting.assignment import Assignment
 from equipoise.training.fitting.batches import Pairs, Selection
 from equipoise.training.fitting.loop import evenly_spaced
+from equipoise.training.fitting.replica import Replica
 from equipoise.training.fitting.source import Source
-from equipoise.training.fitting.workers import Assignment, fit
 from equipoise.training.model import MODEL, WEIGHTS, SavedModel, checkpoint_url
 from equipoise.training.recipe import Recipe
 
@@ -28,6 +33,8 @@ MIN_STEPS = 200
 
 def train(config: TrainConfig) -> SavedModel:
     """Train heads on the source, embedding it first if need be. Run again, it resumes."""
+    if config.engine == "inline" and (config.workers or 1) > 1:
+        raise InputError("--engine inline trains on one worker; leave out --workers or --engine.")
     out, source, recipe = storage.absolute(config.out), Source(config), config.recipe()
     kept = {"holdout": config.holdout, "checkpoints": config.checkpoints}
     with MODEL.claim(
@@ -37,7 +44,8 @@ def train(config: TrainConfig) -> SavedModel:
         changed_image(f"{out}/features"),
     ) as folder:
         if not folder.is_finished:
-            with start_ray(config.address) as engine:
+            has_several_workers = (config.workers or local_gpus(config.device)) > 1
+            with start_torch_engine(config, needs_ray=has_several_workers) as engine:
                 _train(engine, config, Pairs(Selection(source.features(), config.holdout)), out)
         folder.remove_work()
     return SavedModel.open(out)
@@ -52,14 +60,14 @@ def _train(engine: Engine, config: TrainConfig, pairs: Pairs, out: str) -> None:
     if workers.device == "cpu" and not config.workers:
         workers = replace(workers, count=1)
 
-    tried = _try_rates(engine, pairs.selection, recipe, workers, out)
+    tried = _try_rates(config, pairs.selection, recipe, workers, out)
     rate = trials.best_rate(list(tried), list(tried.values())) if tried else None
     recipe = recipe.changed(learning_rates=rate and (rate,))
     checkpoints = evenly_spaced(recipe.steps or 0, config.checkpoints)
     log.info(
         "training for %s steps on %d %s worker(s)", recipe.steps, workers.count, workers.device
     )
-    fit(Assignment(pairs.selection, recipe, checkpoints, out), workers)
+    _fit(engine, Assignment(pairs.selection, recipe, checkpoints, out), workers)
 
     storage.write_bytes(
         f"{out}/{WEIGHTS}", storage.read_bytes(checkpoint_url(out, checkpoints[-1]))
@@ -81,6 +89,17 @@ def _train(engine: Engine, config: TrainConfig, pairs: Pairs, out: str) -> None:
     MODEL.finish(out, manifest | {"held_out": held and trials.held_out_recall(learnt, held)})
 
 
+def _fit(engine: Engine, assignment: Assignment, workers: Workers) -> None:
+    if engine.is_local:
+        with one_core_per_task():
+            assignment.train(Replica(device=workers.device))
+    else:
+        # Importing Ray Train takes seconds.
+        from equipoise.training.fitting.workers import fit
+
+        fit(assignment, workers)
+
+
 def _sized(recipe: Recipe, pairs: int) -> Recipe:
     if pairs < 2:
         raise InputError(f"Contrastive training needs at least 2 pairs, and there are {pairs}.")
@@ -92,15 +111,17 @@ def _sized(recipe: Recipe, pairs: int) -> Recipe:
 
 
 def _try_rates(
-    engine: Engine, selection: Selection, recipe: Recipe, workers: Workers, out: str
+    config: TrainConfig, selection: Selection, recipe: Recipe, workers: Workers, out: str
 ) -> dict[float, float | None]:
-    """Each rate's held-out recall, where there is a choice."""
+    """Measure each rate's held-out recall, where there is a choice."""
     if len(recipe.learning_rates) == 1:
         return {}
     runs = [(selection, replace(recipe, learning_rates=(rate,))) for rate in recipe.learning_rates]
-    scores = WorkFolder(out, "trials").commit_each(
-        engine, "trying learning rates", _trial, runs, workers.device, gpus=workers.gpus
-    )
+    is_long = len(runs) * (recipe.steps or 0) >= trials.LOCAL_STEPS
+    with start_torch_engine(config, needs_ray=is_long) as engine, one_core_per_task():
+        scores = WorkFolder(out, "trials").commit_each(
+            engine, "trying learning rates", _trial, runs, workers.device, gpus=workers.gpus
+        )
     return dict(zip(recipe.learning_rates, scores, strict=True))
 
 

@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from equipoise.core.errors import InputError
 from equipoise.training.fitting.batches import Pairs, Rows
@@ -45,10 +45,10 @@ class Loop:
         self.pairs, self.recipe, self.replica = pairs, recipe, replica
         self.steps, self.done = recipe.steps, 0
         self._sample = pairs.sample(BANK_PAIRS, recipe.seed)
+        features = pairs.features
         with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(recipe.seed)
-            features = pairs.features
             self.heads = Heads(features.image_width, features.text_width, recipe.architecture)
+        _initialise(self.heads, recipe.seed)
         if recipe.standardise:
             self.heads.image.standardise(self._sample.images)
             self.heads.text.standardise(self._sample.texts)
@@ -152,6 +152,16 @@ class Loop:
             return logits
         ids = torch.tensor(rows[:, 2], device=replica.device)
         return logits.masked_fill((ids[:, None] == ids).fill_diagonal_(False), -math.inf)
+
+
+def _initialise(heads: Heads, seed: int) -> None:
+    """Draw the first weights as torch does, but not from the generator that all threads share."""
+    generator = torch.Generator().manual_seed(seed)
+    for layer in heads.modules():
+        if isinstance(layer, nn.Linear):
+            bound = 1 / math.sqrt(layer.in_features)
+            nn.init.kaiming_uniform_(layer.weight, a=math.sqrt(5), generator=generator)
+            nn.init.uniform_(layer.bias, -bound, bound, generator=generator)
 
 
 def _variance(rows: Tensor) -> float:

@@ -16,6 +16,8 @@ from equipoise.training.recipe import Recipe
 from equipoise.training.retrieval import rank
 
 DEFAULT_HOLDOUT = 0.05
+# From this many steps in all, `auto` gives separate runs to Ray, whose workers share no GIL.
+LOCAL_STEPS = 10_000
 _DEPTH = 5
 # With no more candidates than the depth, every model has a recall of 1.
 _FEWEST_IMAGES = _DEPTH + 1
@@ -43,7 +45,7 @@ def held_out_recall(learnt: Checkpoint, held: Batch) -> dict[str, float]:
 
 
 def trial(run: tuple[Selection, Recipe], device: str) -> float | None:
-    """A Ray task: the mean held-out recall after training, or None if it diverges."""
+    """Train at one rate, and return the mean held-out recall, or None if it diverges."""
     selection, recipe = run
     reuse_freed_memory()
     pairs = Pairs(replace(selection, holdout=selection.holdout or DEFAULT_HOLDOUT))

@@ -25,23 +25,13 @@ from equipoise.core.environment import variables_set
 from equipoise.core.errors import InputError, JobError
 from equipoise.core.execution import ray_internals
 from equipoise.core.execution.session import is_embedded
-from equipoise.core.execution.workers import Workers, reuse_freed_memory
+from equipoise.core.execution.workers import Workers
 from equipoise.core.progress import log
-from equipoise.training.fitting.batches import Pairs, Selection
-from equipoise.training.fitting.journal import Journal, resume
-from equipoise.training.fitting.loop import DivergedError, Loop
+from equipoise.training.fitting.assignment import Assignment
+from equipoise.training.fitting.loop import DivergedError
 from equipoise.training.fitting.replica import PeerLostError, Replica
-from equipoise.training.recipe import Recipe
 
 MAX_RESTARTS = 5
-
-
-@dataclass(frozen=True)
-class Assignment:
-    selection: Selection
-    recipe: Recipe
-    checkpoints: list[int]
-    out: str
 
 
 def fit(assignment: Assignment, workers: Workers) -> None:
@@ -92,17 +82,10 @@ def _fit_once(assignment: Assignment, workers: Workers) -> None:
 
 
 def _work(config: dict[str, Assignment]) -> DivergedError | None:
-    reuse_freed_memory()
-    job, context = config["assignment"], ray.train.get_context()
+    context = ray.train.get_context()
     replica = Replica(context.get_world_rank(), context.get_world_size(), str(get_device()))
     try:
-        loop = Loop(Pairs(job.selection), job.recipe, replica)
-        resume(loop, job.out)
-        journal = Journal(loop, job.out, job.checkpoints) if replica.rank == 0 else None
-        for step in loop.run():
-            if journal:
-                journal.record(step)
-        loop.check()
+        config["assignment"].train(replica)
     except DivergedError as error:
         # Every worker meets it at the same step, so they can end in good order.
         return error

@@ -1,5 +1,6 @@
 import threading
 import time
+from contextlib import nullcontext
 
 import pytest
 
@@ -50,6 +51,57 @@ def test_auto_takes_ray_for_a_cluster_or_a_long_job(monkeypatch, options, effort
     else:
         with chosen as engine:
             assert type(engine) is expected
+
+
+@pytest.mark.parametrize(
+    ("options", "needs_ray", "is_connected", "expected"),
+    [
+        ({}, False, False, ThreadEngine),
+        ({"engine": "inline"}, True, True, InlineEngine),
+        ({}, True, False, None),
+        ({}, False, True, None),
+        ({"address": "auto"}, False, False, None),
+        ({"engine": "ray"}, False, False, None),
+    ],
+)
+def test_a_job_that_encodes_or_trains_takes_any_cluster_however_small_it_is(
+    monkeypatch, options, needs_ray, is_connected, expected
+):
+    monkeypatch.setattr(start, "start_ray", lambda *_, **__: nullcontext())
+    monkeypatch.setattr(start, "is_connected", lambda: is_connected)
+    with start.start_worker_engine(EngineOptions(**options), needs_ray=needs_ray) as engine:
+        assert (engine and type(engine)) is expected
+
+
+def test_threads_share_one_actor_and_take_an_item_only_when_one_is_free():
+    together, taken = threading.Barrier(3, timeout=60), []
+
+    class Actor:
+        def run(self, item):
+            together.wait()
+            return self
+
+    with start_threads(3) as engine:
+        items = (taken.append(number) or number for number in range(30))
+        served = engine.on_actors(engine.plan_workers("cpu", 3), Actor, items)
+        first = next(served)
+        assert len(taken) == 3
+        results = dict([first, *served])
+    assert sorted(results) == list(range(30))
+    assert len(set(results.values())) == 1
+
+
+def test_tasks_that_need_the_gpu_run_one_at_a_time():
+    gpu = threading.Lock()
+
+    def task(_):
+        was_free = gpu.acquire(blocking=False)
+        time.sleep(0.01)
+        gpu.release()
+        return was_free
+
+    with start_threads(3) as engine:
+        assert all(engine.stream("gpu", task, range(6), total=6, gpus=1))
 
 
 @pytest.mark.usefixtures("no_charts")

@@ -1,0 +1,84 @@
+"""Cuts the work of encoding into chunks that each take a few seconds.
+
+A chunk is what a worker is given at once, what the cache stores as one segment, and what an
+interrupted job loses. Encoders differ a thousandfold in speed, so its size follows the measured
+time. It always holds whole batches, and the batches do not depend on that time, since an input's
+vector is rounded differently in other company.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from equipoise.pipeline.pools.part import Part
+from equipoise.training.embedding.encoding import IMAGE_BATCH, TEXT_BATCH
+from equipoise.training.encoders.encoder import Tower
+
+# A multiple of every batch size.
+BLOCK_ITEMS = 1024
+_CHUNK_SECONDS = 4.0
+# A compressed tar is read from its start for each chunk, so slow reading makes chunks longer.
+_ENCODING_PER_READING = 5
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """The `span` of a block of one listing's rows, whose images or captions are to be encoded.
+
+    Images are taken in the order of `block`, and captions from the shortest to the longest.
+    """
+
+    tower: Tower
+    part: Part
+    listing: str
+    block: NDArray[np.intp]
+    span: range
+
+    def __len__(self) -> int:
+        return len(self.span)
+
+
+@dataclass(frozen=True)
+class ChunkResult:
+    """How long a chunk took, and why each image that did not decode failed, by its digest."""
+
+    reading_seconds: float
+    encoding_seconds: float
+    failures: dict[bytes, str]
+
+
+def blocks_of(tower: Tower, part: Part, listing: str, rows: NDArray[np.intp]) -> Iterator[Chunk]:
+    """Cut a listing's rows into the largest chunks."""
+    for start in range(0, len(rows), BLOCK_ITEMS):
+        block = rows[start : start + BLOCK_ITEMS]
+        yield Chunk(tower, part, listing, block, range(len(block)))
+
+
+class ChunkSizer:
+    """Starts each tower with chunks of one batch, and then follows the speed that it sees."""
+
+    def __init__(self, device: str) -> None:
+        self._batch = {"image": IMAGE_BATCH[device], "text": TEXT_BATCH[device]}
+        self._size = dict(self._batch)
+
+    def count_batches(self, blocks: list[Chunk]) -> int:
+        """Count the batches in these blocks, which is the most workers that they can occupy."""
+        return sum(-(-len(block) // self._batch[block.tower]) for block in blocks)
+
+    def cut(self, blocks: list[Chunk]) -> Iterator[Chunk]:
+        """Yield chunks that cover the blocks, sizing each when it is asked for."""
+        for block in blocks:
+            rest = block.span
+            while rest:
+                size = self._size[block.tower]
+                yield replace(block, span=rest[:size])
+                rest = rest[size:]
+
+    def record(self, chunk: Chunk, result: ChunkResult) -> None:
+        """Size the tower's next chunks by the time that this one took."""
+        batch = self._batch[chunk.tower]
+        seconds = max(_CHUNK_SECONDS, _ENCODING_PER_READING * result.reading_seconds)
+        items = len(chunk) * seconds / max(result.encoding_seconds, 1e-6)
+        self._size[chunk.tower] = max(1, int(items / batch)) * batch
