@@ -11,15 +11,15 @@ import numpy as np
 import polars as pl
 from sklearn.metrics import roc_auc_score
 
-from benchmarks.harness import DATA
+from benchmarks.studies.web_pool import tables_with_vectors
 
 SHARE = 0.3
 
 
 def write_pool(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    for number, path in enumerate(sorted((DATA / "web/pool").glob("*.parquet"))):
-        table, vectors = pl.read_parquet(path), dict(np.load(path.with_suffix(".npz")))
+    for number, (path, vectors) in enumerate(tables_with_vectors()):
+        table = pl.read_parquet(path)
         origins = np.arange(len(table))
         chosen = np.random.default_rng(number).permutation(origins)[: round(SHARE * len(table))]
         origins[chosen] = np.roll(chosen, 1)
