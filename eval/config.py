@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from equipoise.core.errors import InputError
-from equipoise.core.options import Options, PathUse, option
-from equipoise.pipeline.scoring.options import Device, Precision
+from equipoise.core.options import PathUse, option
+from equipoise.pipeline.scoring.options import Device, ImageSizeOption, Precision
 
 Task = Literal["zeroshot_classification", "zeroshot_retrieval", "linear_probe"]
 
@@ -22,9 +22,11 @@ PAPER_SUITE: dict[str, Task] = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class EvalConfig(Options):
+class EvalConfig(ImageSizeOption):
+    """Which model to evaluate, and on what. Each field is the flag of the same name."""
+
     model: str = option(
-        "A folder from `train`, or open_clip:ARCH/TAG as a baseline.",
+        "A folder from `train`, or a pretrained image-text model, named as for `embed --model`.",
         metavar="MODEL",
         positional=True,
         path=PathUse.DATA_OR_NAME,
@@ -59,8 +61,12 @@ class EvalConfig(Options):
         None,
         metavar="ROOT",
     )
-    image_encoder: str | None = option("The model's, if it has moved.", None, metavar="ENCODER")
-    text_encoder: str | None = option("The model's, if it has moved.", None, metavar="ENCODER")
+    image_encoder: str | None = option(
+        "The model's, if it has moved.", None, metavar="ENCODER", path=PathUse.DATA_OR_NAME
+    )
+    text_encoder: str | None = option(
+        "The model's, if it has moved.", None, metavar="ENCODER", path=PathUse.DATA_OR_NAME
+    )
     cache: str | None = option(
         "For vectors and wds/ downloads. Default: $EQUIPOISE_CACHE, else ~/.cache/equipoise.",
         None,
@@ -81,4 +87,5 @@ class EvalConfig(Options):
             raise InputError("--recall-k needs at least one value.")
 
     def uses_offsets(self, task: Task) -> bool:
+        """Say whether this task subtracts the model's balancing offsets."""
         return task != "linear_probe" and self.offsets in ("all", task.removeprefix("zeroshot_"))

@@ -4,7 +4,7 @@ import io
 import json
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from contextlib import redirect_stdout
 from dataclasses import dataclass
 from importlib import resources
@@ -49,6 +49,8 @@ class Dataset:
     split: str = "test"
     # Blank lines at the end of the list of classes, which are classes only if labels reach them.
     final_blanks: int = 0
+    # How many examples a split has, or 0 if that is not known before they are read.
+    size: Callable[[str], int] = lambda _: 0
 
     def prompts(self) -> list[str]:
         """Every template for the first class, then for the second, and so on."""
@@ -92,12 +94,18 @@ def _folder_dataset(name: str, files: Files, split: str) -> Dataset:
     if kind not in _TARGETS:
         raise InputError(f"{files.url}/dataset_type.txt: {quote(kind)} is not a type of dataset.")
 
+    def shards(wanted: str) -> Iterator[FileInfo]:
+        return map(files.readable, scored if wanted == split else _shards(files, wanted))
+
     def examples(wanted: str) -> Iterator[Example]:
-        for shard in scored if wanted == split else _shards(files, wanted):
-            yield from _examples(files.readable(shard), _TARGETS[kind])
+        for shard in shards(wanted):
+            yield from _examples(shard, _TARGETS[kind])
+
+    def size(wanted: str) -> int:
+        return sum(len(list_samples(shard, None)) for shard in shards(wanted))
 
     if kind == "retrieval":
-        return Dataset(name, True, examples, [], [], split)
+        return Dataset(name, True, examples, [], [], split, size=size)
     templates = list(filter(None, _lines(files, f"{_TEMPLATES}.txt"))) or _default_templates(name)
     if unusable := [each for each in templates if "{c}" not in each]:
         url = f"{files.url}/{_TEMPLATES}.txt"
@@ -107,7 +115,8 @@ def _folder_dataset(name: str, files: Files, split: str) -> Dataset:
     classes = lines[: max((at + 1 for at, line in enumerate(lines) if line), default=0)]
     if not all(classes):
         log.warning("%s/classnames.txt: class %d has a blank name.", files.url, classes.index(""))
-    return Dataset(name, False, examples, classes, templates, split, len(lines) - len(classes))
+    blanks = len(lines) - len(classes)
+    return Dataset(name, False, examples, classes, templates, split, blanks, size)
 
 
 def _shards(files: Files, split: str) -> list[FileInfo]:
@@ -205,6 +214,10 @@ def _named_dataset(name: str, root: str, scored: str) -> Dataset:
         for number, (picture, target) in enumerate(items):
             yield Example(f"{name}, {split} image {number}", picture, target)
 
+    def size(split: str) -> int:
+        return len(first) if split == scored and isinstance(first, Sized) else 0
+
     if task == "zeroshot_retrieval":
-        return Dataset(name, True, examples, [], [], scored)
-    return Dataset(name, False, examples, list(first.classes), list(first.templates), scored)
+        return Dataset(name, True, examples, [], [], scored, size=size)
+    classes, templates = list(first.classes), list(first.templates)
+    return Dataset(name, False, examples, classes, templates, scored, size=size)

@@ -12,11 +12,16 @@ from torch import Tensor
 
 from equipoise.core.errors import InputError
 from equipoise.core.execution.workers import reuse_freed_memory
-from equipoise.core.progress import log
+from equipoise.core.progress import log, progress
 from equipoise.eval.config import Task
 from equipoise.eval.datasets import Dataset, Example
 from equipoise.training.embedding.cache import Digests, VectorCache, Vectors, digests_of
-from equipoise.training.embedding.encoding import Picture, encode_on_all_cores, encode_texts
+from equipoise.training.embedding.encoding import (
+    Advance,
+    Picture,
+    encode_on_all_cores,
+    encode_texts,
+)
 from equipoise.training.encoders.encoder import Encoder
 
 _CHUNK = 512
@@ -53,16 +58,18 @@ class _Cached:
     def texts(self, texts: Sequence[str]) -> Tensor:
         digests = digests_of(text.encode() for text in texts)
         if rows := self._lacking(digests):
-            self._add(
-                digests[rows], encode_texts(self.encoder, [texts[n] for n in rows], self.device)
-            )
+            with progress("encoding texts", len(rows), "text") as advance:
+                vectors = encode_texts(self.encoder, [texts[n] for n in rows], self.device, advance)
+            self._add(digests[rows], vectors)
         return self._read(digests)
 
-    def images(self, examples: Sequence[Example]) -> Tensor:
+    def images(self, examples: Sequence[Example], advance: Advance) -> Tensor:
         digests = digests_of(_content(example.picture) for example in examples)
-        if rows := self._lacking(digests):
+        rows = self._lacking(digests)
+        advance(len(examples) - len(rows))
+        if rows:
             pictures = [examples[row].picture for row in rows]
-            encoded = encode_on_all_cores(self.encoder, pictures, self.device)
+            encoded = encode_on_all_cores(self.encoder, pictures, self.device, advance)
             # A score over fewer images could not be compared with anyone else's.
             for position, reason in encoded.failures.items():
                 raise InputError(f"{examples[rows[position]].name}: {reason}. Repair the dataset.")
@@ -121,9 +128,10 @@ class Encoders:
     def _split(self, dataset: Dataset, split: str) -> tuple[Tensor, list[Any]]:
         examples: Iterator[Example] = dataset.examples(split)
         vectors, targets = [], []
-        while chunk := list(islice(examples, _CHUNK)):
-            vectors.append(self._images.images(chunk))
-            targets += [example.target for example in chunk]
+        with progress("encoding images", dataset.size(split), "image") as advance:
+            while chunk := list(islice(examples, _CHUNK)):
+                vectors.append(self._images.images(chunk, advance))
+                targets += [example.target for example in chunk]
         if not vectors:
             raise InputError(f"{dataset.name}: its {split} split is empty.")
         return torch.cat(vectors), targets

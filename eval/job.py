@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,8 +16,8 @@ from equipoise.eval.datasets import Dataset, open_dataset
 from equipoise.eval.encoded import Encoders
 from equipoise.eval.metrics import Evaluator
 from equipoise.training.embedding.cache import user_cache
-from equipoise.training.encoders.loading import in_precision, load_encoder
-from equipoise.training.model import SavedModel
+from equipoise.training.encoders.loading import in_precision, load_both_towers, names_a_family
+from equipoise.training.model import MODEL, SavedModel
 
 
 def evaluate(config: EvalConfig) -> list[dict[str, Any]]:
@@ -37,7 +38,9 @@ def evaluate(config: EvalConfig) -> list[dict[str, Any]]:
 
 def _results(config: EvalConfig) -> Iterator[dict[str, Any]]:
     device, cache = local_device(config.device), storage.absolute(config.cache or user_cache())
-    saved = None if config.model.startswith("open_clip:") else SavedModel.open(config.model)
+    saved = None if _is_baseline(config.model) else SavedModel.open(config.model)
+    if saved and config.image_size:
+        raise InputError("--image-size is for a baseline. A trained model keeps its own.")
     tasks = plan_tasks(
         config.dataset, config.task, config.suite, config.dataset_root, config.split, cache
     )
@@ -47,7 +50,7 @@ def _results(config: EvalConfig) -> Iterator[dict[str, Any]]:
         texts = saved.encoder("text", config.text_encoder)
         steps = saved.steps if config.all_checkpoints else saved.steps[-1:]
     else:
-        images, texts = load_encoder(config.model, "image"), load_encoder(config.model, "text")
+        images, texts = load_both_towers(config.model, config.image_size).values()
     if config.precision != "auto":
         images, texts = (in_precision(each, config.precision) for each in (images, texts))
     encoders = Encoders(images, texts, cache, device)
@@ -61,6 +64,8 @@ def _results(config: EvalConfig) -> Iterator[dict[str, Any]]:
                 "dataset": dataset.name,
                 "model": f"{images.spec} + {texts.spec}" if saved else images.spec,
                 "pretrained": saved.url if saved else images.spec,
+                **({"revision": images.revision} if images.revision and not saved else {}),
+                **({"image_size": images.image_size} if images.image_size else {}),
                 "task": task,
                 "metrics": evaluator.metrics(offsets, config.recall_k),
                 "language": "en",
@@ -70,6 +75,17 @@ def _results(config: EvalConfig) -> Iterator[dict[str, Any]]:
                 "images": len(problem.images),
                 "templates": dataset.templates if task == "zeroshot_classification" else None,
             }
+
+
+def _is_baseline(name: str) -> bool:
+    """Tell a pretrained image-text model from a folder that `train` wrote, or should have."""
+    if names_a_family(name):
+        return True
+    if os.path.isdir(folder := os.path.expanduser(name)):
+        declarations = ("config.json", "modules.json", "open_clip_config.json")
+        is_pretrained = any(os.path.exists(f"{folder}/{each}") for each in declarations)
+        return is_pretrained and not MODEL.holds(storage.absolute(name))
+    return bool(re.fullmatch(r"\w[\w.-]*/[\w.-]+(@.+)?", name))
 
 
 def plan_tasks(

@@ -5,27 +5,34 @@ from dataclasses import dataclass, replace
 from equipoise.core.errors import InputError
 from equipoise.core.options import PathUse, option
 from equipoise.pipeline.config import MAX_STEPS_OF_BALANCING
-from equipoise.pipeline.scoring.options import IMAGE_ENCODERS, TEXT_ENCODERS, ShardOptions
+from equipoise.pipeline.scoring.options import EncoderOptions, ShardOptions
 from equipoise.training.recipe import MAX_BATCH, PRESETS, Preset, Recipe
 
 
 @dataclass(frozen=True, kw_only=True)
-class EmbedConfig(ShardOptions):
+class EmbedConfig(EncoderOptions, ShardOptions):
+    """What to encode, and with which encoders. Each field is the flag of the same name."""
+
     shards: tuple[str, ...] = option(
         "A curated run, or any pool that `curate` reads.",
         metavar="SHARDS",
         positional=True,
         path=PathUse.DATA,
     )
-    image_encoder: str = option(f"{IMAGE_ENCODERS}.", metavar="ENCODER")
-    text_encoder: str = option(f"{TEXT_ENCODERS}.", metavar="ENCODER")
     out: str = option(
         "The folder or URL for the features.", metavar="FEATURES", path=PathUse.OUTPUT
     )
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.encoders()) < 2:
+            raise InputError("Give --model, or both --image-encoder and --text-encoder.")
+
 
 @dataclass(frozen=True, kw_only=True)
-class TrainConfig(ShardOptions):
+class TrainConfig(EncoderOptions, ShardOptions):
+    """What to train on, and how. Each field is the flag of the same name."""
+
     source: tuple[str, ...] = option(
         "Features, or a run or pool to embed first.",
         metavar="SOURCE",
@@ -33,10 +40,6 @@ class TrainConfig(ShardOptions):
         path=PathUse.DATA,
     )
     out: str = option("The folder or URL for the model.", metavar="MODEL", path=PathUse.OUTPUT)
-    image_encoder: str | None = option(
-        f"To embed, or what made the pool's vectors: {IMAGE_ENCODERS}.", None, metavar="ENCODER"
-    )
-    text_encoder: str | None = option(f"Likewise: {TEXT_ENCODERS}.", None, metavar="ENCODER")
     preset: Preset = option("The heads, the optimiser and the defaults below.", "tuned")
     k: int | None = option(
         "Balancing steps in the loss; 1 is the usual CLIP loss.",
@@ -85,6 +88,7 @@ class TrainConfig(ShardOptions):
             raise InputError("--learning-rate must be above 0.")
 
     def recipe(self) -> Recipe:
+        """Return the preset, changed by the options that were given."""
         preset = PRESETS[self.preset]()
         return preset.changed(
             architecture=self.scale and replace(preset.architecture, scale=self.scale),

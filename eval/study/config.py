@@ -10,19 +10,20 @@ from typing import Any
 from equipoise.core.errors import InputError, quote
 from equipoise.core.options import PathUse, declarations, option
 from equipoise.pipeline.config import MAX_STEPS_OF_BALANCING, CurateConfig, PoolOptions
-from equipoise.pipeline.scoring.options import WorkerOptions
+from equipoise.pipeline.scoring.options import ImageSizeOption, WorkerOptions
 from equipoise.training.recipe import MAX_BATCH, Preset
 
 RANDOM, WHOLE_POOL = "random", "whole pool"
 # As an arm's `keywords`: the list that `curate` builds from the pool, not the study's.
 BUILT = "built"
 MAX_RUNS = 10_000
+_ENCODERS = ("image_encoder", "text_encoders")
 # The study itself sets these options of `curate` for every arm.
 _SET_BY_STUDY = ("size", "seed", "shard_size", "no_shards")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Grid(PoolOptions):
+class Grid(ImageSizeOption, PoolOptions):
     """The top-level keys of a study file."""
 
     title: str = option("The heading of the page.", "Comparison")
@@ -34,8 +35,9 @@ class Grid(PoolOptions):
         path=PathUse.DRIVER_INPUT,
         words=(BUILT,),
     )
-    image_encoder: str = option("As for `embed`.")
-    text_encoders: tuple[str, ...] = option("As for `embed`.")
+    model: str | None = option("Stands for both encoders.", None, path=PathUse.DATA_OR_NAME)
+    image_encoder: str = option("As for `embed`.", path=PathUse.DATA_OR_NAME)
+    text_encoders: tuple[str, ...] = option("As for `embed`.", path=PathUse.DATA_OR_NAME)
     sizes: tuple[int, ...] = option("Pairs in each arm. Default: the pool's.", (), minimum=2)
     presets: tuple[Preset, ...] = option("As for `train`.", ("tuned",))
     k: tuple[int, ...] = option("Balancing steps.", (2,), minimum=0, maximum=MAX_STEPS_OF_BALANCING)
@@ -91,9 +93,15 @@ def read_study(location: str) -> Study:
         if not isinstance(arms, dict) or not all(isinstance(arm, dict) for arm in arms.values()):
             raise InputError("each curation needs a table with a name, such as [curation.balance].")
         values = _known(values, [each.name for each in fields(Grid)])
-        for name in ("pool", "image_encoder", "text_encoders", "pairs_seen"):
+        if "model" in values:
+            if values.keys() & _ENCODERS:
+                raise InputError(
+                    f"model names both towers, so leave out {' and '.join(_ENCODERS)}."
+                )
+            values |= dict.fromkeys(_ENCODERS, values["model"])
+        for name in ("pool", *_ENCODERS, "pairs_seen"):
             if name not in values:
-                raise InputError(f"{name} is required.")
+                raise InputError(f"{name} is required{', or else model' * (name in _ENCODERS)}.")
         curations = {name: _known(arm, _arm_options()) for name, arm in arms.items()}
         study = Study(Grid(**values), curations)
         _check(study)

@@ -49,11 +49,8 @@ def compare(config: CompareConfig) -> Comparison:
         if grid.probe_datasets:
             tasks += plan_tasks(grid.probe_datasets, ["linear_probe"], None, grid.dataset_root)
     # Left out where unused, so that the folder of a study from before they existed still resumes.
-    unused = {"vectors", *grid.reading()} - {
-        "caption",
-        *changed_options(grid),
-        grid.vectors and "vectors",
-    }
+    unused = {name for name in ("vectors", "model", "image_size") if not getattr(grid, name)}
+    unused |= grid.reading().keys() - {"caption", *changed_options(grid)}
     settings = {name: value for name, value in grid.as_json().items() if name not in unused}
     settings["curation"] = study.curations
     with STUDY.claim(out, {**settings, "input_files": inputs}, config.overwrite) as folder:

@@ -161,6 +161,7 @@ class Runner:
                 vectors=self.grid.vectors,
                 image_encoder=self.grid.image_encoder,
                 text_encoder=text_encoder,
+                image_size=self.grid.image_size,
                 out=f"{self.out}/features/{digest_of(text_encoder)[:8]}",
                 **self.grid.reading(),
                 **{each.name: getattr(self.config, each.name) for each in fields(WorkerOptions)},

@@ -3,15 +3,67 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from equipoise.core.errors import InputError
 from equipoise.core.execution.options import EngineOptions
-from equipoise.core.options import PathUse, option
+from equipoise.core.options import Options, PathUse, option
 from equipoise.pipeline.config import PoolOptions
 
+Tower = Literal["image", "text"]
 Device = Literal["auto", "cpu", "cuda"]
 Precision = Literal["auto", "float32", "bfloat16", "float16"]
 
-IMAGE_ENCODERS = "open_clip:ARCH/TAG or timm:NAME, or either with a local file or folder"
-TEXT_ENCODERS = "open_clip:ARCH/TAG or hf:NAME, or either with a local file or folder"
+IMAGE_ENCODERS = "a Hugging Face id, a folder, timm:NAME or open_clip:ARCH/TAG"
+TEXT_ENCODERS = "a Hugging Face id, a folder or open_clip:ARCH/TAG"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImageSizeOption(Options):
+    """The resolution of an image encoder."""
+
+    image_size: int | None = option(
+        "Run the image encoder on squares of this many pixels. Default: the model's own size.",
+        None,
+        metavar="N",
+        minimum=1,
+        maximum=4096,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class EncoderOptions(ImageSizeOption):
+    """Which encoders give the vectors: both towers of one model, or a model for each."""
+
+    model: str | None = option(
+        f"An image-text model, for both towers: {TEXT_ENCODERS}. NAME@REVISION pins a revision.",
+        None,
+        metavar="NAME",
+        path=PathUse.DATA_OR_NAME,
+    )
+    image_encoder: str | None = option(
+        f"In place of --model, for images: {IMAGE_ENCODERS}.",
+        None,
+        metavar="ENCODER",
+        path=PathUse.DATA_OR_NAME,
+    )
+    text_encoder: str | None = option(
+        f"In place of --model, for texts: {TEXT_ENCODERS}.",
+        None,
+        metavar="ENCODER",
+        path=PathUse.DATA_OR_NAME,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.model and (self.image_encoder or self.text_encoder):
+            raise InputError(
+                "--model names both towers. Leave it out to give --image-encoder and "
+                "--text-encoder."
+            )
+
+    def encoders(self) -> dict[Tower, str]:
+        """Return the name of the encoder of each tower that has one, the image's first."""
+        named: dict[Tower, str | None] = {"image": self.image_encoder, "text": self.text_encoder}
+        return {tower: name for tower, own in named.items() if (name := own or self.model)}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,7 +19,7 @@ from equipoise.training.embedding.listing import PartListing, write_skipped
 from equipoise.training.embedding.parts import cut_into_parts, write_parts
 from equipoise.training.embedding.shipped import check_widths, fitted_identities
 from equipoise.training.encoders.encoder import TOWERS
-from equipoise.training.encoders.loading import load_encoder
+from equipoise.training.encoders.loading import load_encoders
 from equipoise.training.features import FEATURES, Features, open_features, part_stem
 
 
@@ -33,14 +33,11 @@ class Embedding:
     """One `embed` job, whose `identity` is known before it does any work."""
 
     def __init__(self, config: EmbedConfig, earlier: Record | None) -> None:
-        """An `earlier` job of the first release is carried on with its encoders as they were."""
+        """An `earlier` job of an older version is carried on with its encoders as they were."""
         self.config, self.out = config, storage.absolute(config.out)
         self.pool = OpenPool(config.shards, config, self.out)
-        specs = config.image_encoder, config.text_encoder
-        self.encoders = {
-            tower: load_encoder(spec, tower, (earlier or {}).get(f"{tower}_encoder"))
-            for tower, spec in zip(TOWERS, specs, strict=True)
-        }
+        known_as = {tower: (earlier or {}).get(f"{tower}_encoder") for tower in TOWERS}
+        self.encoders = load_encoders(config.encoders(), config.image_size, known_as)
         self.identities = {tower: each.identity for tower, each in self.encoders.items()}
         self.identity: dict[str, Any] = {
             "shards": self.pool.digest,

@@ -10,14 +10,21 @@ from equipoise.pipeline.pools.vectors import lengths_of
 from equipoise.training.embedding.encoding import encode_images, encode_texts
 from equipoise.training.embedding.listing import PartListing
 from equipoise.training.embedding.locations import VectorLocations
-from equipoise.training.encoders.encoder import TOWERS, Encoder, Identity, Tower, normalised
+from equipoise.training.encoders.encoder import (
+    TOWERS,
+    Encoder,
+    Identity,
+    Tower,
+    normalised,
+    unnormalised,
+)
 
 _CAPTIONS_TRIED = 32
 _LEAST_COSINE = 0.9
 
 
 def check_widths(encoders: dict[Tower, Encoder], shipped: tuple[int, ...]) -> dict[Tower, int]:
-    """Each encoder's width, which must be that of the pool's vectors if it has any."""
+    """Return each encoder's width, which must be that of the pool's vectors if it has any."""
     images = encode_images(encoders["image"], [Image.new("RGB", (64, 64))], "cpu").vectors
     texts = encode_texts(encoders["text"], ["a photo"], "cpu")
     widths = dict(zip(TOWERS, (images.shape[1], texts.shape[1]), strict=True))
@@ -33,7 +40,10 @@ def check_widths(encoders: dict[Tower, Encoder], shipped: tuple[int, ...]) -> di
 def fitted_identities(
     encoders: dict[Tower, Encoder], listings: list[PartListing], first: VectorLocations
 ) -> dict[Tower, Identity]:
-    """Heads that learn on vectors of length 1 must be given such vectors ever after."""
+    """Give each encoder the scale of the pool's vectors, and warn if it did not make them.
+
+    Heads must ever after be given vectors like those that they learnt on: of length 1, or not.
+    """
     tried = np.arange(min(len(first.rows), _CAPTIONS_TRIED))
     captions = arrow.read_table(first.listing, ["caption"])["caption"].take(first.rows[tried])
     ours = encode_texts(encoders["text"], captions.to_pylist(), "cpu")
@@ -45,8 +55,8 @@ def fitted_identities(
             "the encoder that made them, `eval` will score the model wrongly.",
             *(encoders["text"].spec, cosine),
         )
-    unnormalised = {tower for listing in listings for tower in listing.unnormalised}
+    raw = {tower for listing in listings for tower in listing.unnormalised}
     return {
-        tower: (each if tower in unnormalised else normalised(each)).identity
+        tower: (unnormalised if tower in raw else normalised)(each).identity
         for tower, each in encoders.items()
     }

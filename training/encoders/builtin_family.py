@@ -5,6 +5,8 @@ They are enough for the demo's drawn shapes and for trying a set-up, not for pho
 
 import re
 import zlib
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -41,8 +43,8 @@ class _Patches(nn.Module):
         return torch.cat([functional.normalize(part) for part in parts], dim=1)
 
 
-def _thumbnail(image: Image.Image) -> Tensor:
-    small = image.convert("RGB").resize((_SIDE, _SIDE), Image.Resampling.BILINEAR)
+def _thumbnail(image: Image.Image, side: int) -> Tensor:
+    small = image.convert("RGB").resize((side, side), Image.Resampling.BILINEAR)
     return torch.from_numpy(np.array(small)).permute(2, 0, 1) / 255
 
 
@@ -57,9 +59,17 @@ def _word_counts(texts: str | list[str]) -> Tensor:
     return torch.from_numpy(counts)
 
 
-def load(name: str, tower: Tower) -> Encoder:
-    if (name, tower) == ("patches", "image"):
-        return Encoder("builtin:patches", _Patches(), _thumbnail, {"side": _SIDE})
-    if (name, tower) == ("words", "text"):
-        return Encoder("builtin:words", nn.Identity(), _word_counts, {"slots": _WORD_SLOTS})
+def snapshot(name: str) -> None:
+    """Say that nothing is needed from the hub."""
+
+
+def load(name: str, towers: Sequence[Tower], image_size: int | None) -> dict[Tower, Encoder]:
+    """Build the built-in encoder of this name."""
+    if (name, *towers) == ("patches", "image"):
+        side = image_size or _SIDE
+        prepare = partial(_thumbnail, side=side)
+        return {"image": Encoder("builtin:patches", _Patches(), prepare, {"side": side})}
+    if (name, *towers) == ("words", "text"):
+        settings = {"slots": _WORD_SLOTS}
+        return {"text": Encoder("builtin:words", nn.Identity(), _word_counts, settings)}
     raise InputError("The built-in encoders are builtin:patches (image) and builtin:words (text).")

@@ -1,74 +1,67 @@
-"""`hf:NAME` and `hf:FOLDER`: the last hidden states, averaged over the unpadded tokens."""
+"""`hf:` encoders. The files of a model say which library and which kind of encoder it needs."""
 
 import os
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
 
-import torch
-from torch import Tensor, nn
-from transformers import AutoModel, AutoTokenizer
-from transformers.utils import logging as transformers_logging
+from equipoise.training.encoders.encoder import Encoder, Tower, local_path
+from equipoise.training.encoders.hf.folder import ModelFolder
+from equipoise.training.encoders.hub import Snapshot, find_snapshot, split_revision
 
-from equipoise.core.errors import InputError
-from equipoise.training.encoders.encoder import TOKENIZER_PROBE, Encoder, Tower, local_path
-
-MAX_TOKENS = 256
-# GPT-2 has no padding token, and a tensor has no room for a mask, so padding is no token at all.
-_PADDING = -1
+_WEIGHTS = ("model.safetensors", "open_clip_model.safetensors")
 
 
-@dataclass(frozen=True)
-class _Tokenizer:
-    vocabulary: Any
-    max_tokens: int
-
-    def __call__(self, texts: str | list[str]) -> Tensor:
-        texts = [texts] if isinstance(texts, str) else list(texts)
-        rows = self.vocabulary(texts, truncation=True, max_length=self.max_tokens)["input_ids"]
-        length = max(1, *map(len, rows))
-        return torch.tensor([row + [_PADDING] * (length - len(row)) for row in rows])
+def snapshot(name: str) -> Snapshot | None:
+    """Find the files that `name` needs from the hub, or None if it names a folder."""
+    return None if local_path(name) else find_snapshot(*split_revision(name), _WEIGHTS)
 
 
-class _MeanOfTokens(nn.Module):
-    def __init__(self, transformer: nn.Module) -> None:
-        super().__init__()
-        self.transformer = transformer
+def load(name: str, towers: Sequence[Tower], image_size: int | None) -> dict[Tower, Encoder]:
+    """Load these towers of one model, reading its weights once."""
+    folder = _open_folder(name, towers)
+    if family := _other_family(folder):
+        loader = import_module(f"{__package__}.{family}_family")
+        encoders: dict[Tower, Encoder] = loader.load(folder.path, towers, image_size)
+    else:
+        # transformers takes seconds to import, which a model that is refused need not wait for.
+        from equipoise.training.encoders.hf.kinds import load_towers
 
-    def forward(self, tokens: Tensor) -> Tensor:
-        real = tokens != _PADDING
-        output = self.transformer(input_ids=tokens.clamp(min=0), attention_mask=real.long())
-        states: Tensor = output.last_hidden_state.masked_fill(~real[..., None], 0)
-        return states.sum(1) / real.sum(1, keepdim=True).clamp(min=1)
-
-
-def load(name: str, tower: Tower) -> Encoder:
-    if path := local_path(name):
-        name = os.path.dirname(path) if path.endswith("/model.safetensors") else path
-    transformers_logging.disable_progress_bar()
-    transformer, report = AutoModel.from_pretrained(
-        name,
-        dtype=torch.float32,
-        use_safetensors=True if path else None,
-        trust_remote_code=False,
-        output_loading_info=True,
-    )
-    # transformers fills what a file lacks with random numbers. Only the pooler goes unused.
-    if missing := sorted(key for key in report["missing_keys"] if not key.startswith("pooler.")):
-        raise InputError(f"hf:{name}: {len(missing)} weights are missing, such as {missing[0]}.")
-    if getattr(transformer, "pooler", None) is not None:
-        transformer.pooler = None
-    config = transformer.config
-    config.use_cache = False
-    vocabulary = AutoTokenizer.from_pretrained(name, trust_remote_code=False)
-    if len(vocabulary) <= len(vocabulary.all_special_tokens):
-        raise InputError(f"hf:{name}: the tokenizer's files are missing. Save them beside it.")
-    positions = getattr(config, "max_position_embeddings", MAX_TOKENS)
-    tokenizer = _Tokenizer(vocabulary, min(MAX_TOKENS, positions, vocabulary.model_max_length))
-    settings = {
-        "architecture": config.model_type,
-        "vocabulary": vocabulary.get_vocab(),
-        "probe": tokenizer(TOKENIZER_PROBE).tolist(),
-        "max_tokens": tokenizer.max_tokens,
+        encoders = load_towers(folder, towers, image_size)
+    return {
+        tower: replace(each, spec=folder.spec, revision=folder.revision)
+        for tower, each in encoders.items()
     }
-    network = _MeanOfTokens(transformer.get_encoder() if config.is_encoder_decoder else transformer)
-    return Encoder(f"hf:{name}", network, tokenizer, settings)
+
+
+def load_as_released(name: str) -> Encoder:
+    """Load a text model as versions up to 0.3 did, for the features and models that they made."""
+    from equipoise.training.encoders.hf.texts import released_encoder
+
+    return released_encoder(_open_folder(name, ["text"]))
+
+
+def _open_folder(name: str, towers: Sequence[Tower]) -> ModelFolder:
+    """Open a local folder, or download a model into one unless its declarations rule it out."""
+    if found := snapshot(name):
+        folder = ModelFolder(f"hf:{found.repository}", found.folder, found.commit)
+    else:
+        path = str(local_path(name))
+        path = os.path.dirname(path) if path.endswith("/model.safetensors") else path
+        folder = ModelFolder(f"hf:{path}", path)
+    if "text" in towers and _other_family(folder) == "timm":
+        raise folder.lacks("text")
+    folder.refuse_remote_code()
+    if found:
+        found.download()
+    return folder
+
+
+def _other_family(folder: ModelFolder) -> str | None:
+    """Name the family that loads a model which was not saved by transformers."""
+    config = folder.read_json("config.json")
+    if "architecture" in config and "pretrained_cfg" in config:
+        return "timm"
+    has_weights = any(Path(folder.path).glob("model*.safetensors"))
+    return "open_clip" if folder.has("open_clip_config.json") and not has_weights else None

@@ -1,8 +1,9 @@
 """`open_clip:ARCH/TAG`, `open_clip:ARCH/FILE` and `open_clip:FOLDER`: either tower of a CLIP."""
 
 import os
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import open_clip
@@ -13,11 +14,15 @@ from equipoise.training.encoders.encoder import (
     TOKENIZER_PROBE,
     Encoder,
     Tower,
+    cannot_resize,
+    copy_sharing_weights,
     local_path,
     require_safetensors,
 )
+from equipoise.training.encoders.hub import Snapshot, find_snapshot, safe_name, split_revision
 
 _PREPROCESSING = ("size", "mode", "mean", "std", "interpolation", "resize_mode", "fill_color")
+_PREPROCESSING_OF_A_TAG = ("mean", "std", "interpolation", "resize_mode")
 # The classes of open_clip 4.3's own towers, for fingerprints that were stored with them in.
 _COMMON_LAYERS = {"Attention", "CLIP", "Conv2d", "Dropout", "Embedding", "Identity", "LayerNorm"}
 _COMMON_LAYERS |= {"Linear", "ModuleList", "ResidualAttentionBlock", "Sequential", "Transformer"}
@@ -25,72 +30,129 @@ _VISUAL_LAYERS = (
     {"VisionTransformer"},
     {"AttentionPool2d", "AvgPool2d", "BatchNorm2d", "Bottleneck", "ModifiedResNet", "ReLU"},
 )
+_WEIGHTS = "open_clip_model.safetensors"
+
+
+@dataclass(frozen=True)
+class _Source:
+    """What open_clip is given to build a model."""
+
+    # As it is stored: with absolute paths, and without a revision.
+    name: str
+    model: str
+    weights: str | None = None
+    # What a tag says of its preprocessing and its activation.
+    tag: dict[str, Any] = field(default_factory=dict)
+    revision: str | None = None
 
 
 class _OneTower(nn.Module):
     def __init__(self, clip: Any, tower: Tower) -> None:
         super().__init__()
-        self.clip, self.method = clip, f"encode_{tower}"
+        self.clip, self.method = copy_sharing_weights(clip), f"encode_{tower}"
         for unused in (
             ("visual",) if tower == "text" else ("text", "transformer", "token_embedding")
         ):
             if hasattr(clip, unused):
-                delattr(clip, unused)
+                delattr(self.clip, unused)
 
     def forward(self, batch: Tensor) -> Tensor:
         features: Tensor = getattr(self.clip, self.method)(batch)
         return features
 
 
-def load(name: str, tower: Tower) -> Encoder:
-    name, model, weights = _locate(name)
-    config = open_clip.get_model_config(model)
+def snapshot(name: str) -> Snapshot | None:
+    """Find the files that `name` needs from the hub, or None if it needs none."""
+    model, revision = split_revision(name)
+    if model.startswith("hf-hub:"):
+        return find_snapshot(model.removeprefix("hf-hub:"), revision, [_WEIGHTS])
+    if not (tag := _tag_of(name)) or "file" in tag:
+        return None
+    if not tag.get("hf_hub"):
+        raise InputError(
+            f"open_clip:{model} is published only as a pickle, and those are never opened. If you "
+            "trust it, save it as safetensors and name it as open_clip:ARCH/FILE."
+        )
+    repository, weights = os.path.split(tag["hf_hub"])
+    return find_snapshot(repository, revision, [safe_name(weights or _WEIGHTS)])
+
+
+def load(name: str, towers: Sequence[Tower], image_size: int | None) -> dict[Tower, Encoder]:
+    """Load these towers of one model, reading its weights once."""
+    source = _locate(name)
+    config = open_clip.get_model_config(source.model)
     # The same weights give other vectors under another activation. open_clip knows which tags
     # were trained with QuickGELU, but only warns if the architecture has another.
-    is_quick = bool(config.get("quick_gelu"))
-    needs_quick = bool(weights and open_clip.get_pretrained_cfg(model, weights).get("quick_gelu"))
+    is_quick, needs_quick = bool(config.get("quick_gelu")), bool(source.tag.get("quick_gelu"))
     in_timm = "quickgelu" in (config.get("vision_cfg", {}).get("timm_model_name") or "")
+    with cannot_resize(f"open_clip:{source.name}", image_size):
+        built, layers = _build(source, towers, needs_quick, image_size)
 
-    def build(force_quick_gelu: bool) -> tuple[Encoder, set[str]]:
-        clip, _, prepare = open_clip.create_model_and_transforms(
-            model, pretrained=weights, require_pretrained=True, force_quick_gelu=force_quick_gelu
-        )
-        layers = {type(each).__name__ for each in clip.modules()}
-        if tower == "image":
-            preprocessing = open_clip.get_model_preprocess_cfg(clip)
-            settings = {key: preprocessing[key] for key in _PREPROCESSING}
-        else:
-            prepare = open_clip.get_tokenizer(model)
-            settings = {"probe": prepare([TOKENIZER_PROBE]).tolist()}
-        return Encoder(f"open_clip:{name}", _OneTower(clip, tower), prepare, settings), layers
-
-    encoder, layers = build(needs_quick)
-
-    def formerly() -> Iterator[Encoder]:
+    def formerly(tower: Tower) -> Iterator[Encoder]:
         """The first release never forced an activation, and hashed the names of the layers."""
-        former, names = build(False) if needs_quick and not is_quick else (encoder, layers)
+        was_other = needs_quick and not is_quick
+        former, names = _build(source, [tower], False, None) if was_other else (built, layers)
         then = {"QuickGELU" if is_quick else "GELU", *_COMMON_LAYERS}
         for each in (names, *(then | visual for visual in _VISUAL_LAYERS)):
-            yield replace(former, settings={**former.settings, "layers": sorted(each)})
+            yield replace(former[tower], settings=former[tower].settings | {"layers": sorted(each)})
 
-    settings = {**encoder.settings, "quick_gelu": is_quick or needs_quick or in_timm}
-    return replace(encoder, settings=settings, formerly=formerly)
+    activation = {"quick_gelu": is_quick or needs_quick or in_timm}
+    return {
+        tower: replace(each, settings=each.settings | activation, formerly=partial(formerly, tower))
+        for tower, each in built.items()
+    }
 
 
-def _locate(name: str) -> tuple[str, str, str | None]:
-    """The name with its paths made absolute, and open_clip's own model and weights for it."""
-    if name.startswith("hf-hub:"):
-        return name, name, None
+def _build(
+    source: _Source, towers: Sequence[Tower], force_quick_gelu: bool, image_size: int | None
+) -> tuple[dict[Tower, Encoder], set[str]]:
+    """Build the encoders, and list the classes of the whole model's layers."""
+    clip, _, transform = open_clip.create_model_and_transforms(
+        source.model,
+        pretrained=source.weights,
+        require_pretrained=True,
+        force_quick_gelu=force_quick_gelu,
+        force_image_size=image_size,
+        **{f"image_{key}": source.tag.get(key) for key in _PREPROCESSING_OF_A_TAG},
+    )
+    encoders = {}
+    for tower in towers:
+        if tower == "image":
+            prepare, preprocessing = transform, open_clip.get_model_preprocess_cfg(clip)
+            settings = {key: preprocessing[key] for key in _PREPROCESSING}
+        else:
+            prepare = open_clip.get_tokenizer(source.model)
+            settings = {"probe": prepare([TOKENIZER_PROBE]).tolist()}
+        spec, network = f"open_clip:{source.name}", _OneTower(clip, tower)
+        encoders[tower] = Encoder(spec, network, prepare, settings, revision=source.revision)
+    return encoders, {type(each).__name__ for each in clip.modules()}
+
+
+def _tag_of(name: str) -> dict[str, Any]:
+    """Return what open_clip knows of `ARCH/TAG`; nothing for any other name."""
+    architecture, _, tag = split_revision(name)[0].partition("/")
+    is_tagged = architecture in open_clip.list_models() and tag and not os.path.isdir(name)
+    return dict(open_clip.get_pretrained_cfg(architecture, tag)) if is_tagged else {}
+
+
+def _locate(name: str) -> _Source:
+    """Find the model and the weights that a name means, and download them if need be."""
     architecture, _, weights = name.partition("/")
+    tag = _tag_of(name)
+    if found := snapshot(name):
+        name, folder = split_revision(name)[0], found.download()
+        if tag:
+            return _Source(name, architecture, f"{folder}/{found.weights}", tag, found.commit)
+        return _Source(name, f"local-dir:{folder}", revision=found.commit)
+    if tag:
+        return _Source(name, architecture, weights, tag)
     if architecture in open_clip.list_models() and weights and not os.path.isdir(name):
-        if open_clip.get_pretrained_cfg(architecture, weights):
-            return name, architecture, weights
         if path := local_path(weights):
             require_safetensors(path)
-            return f"{architecture}/{path}", architecture, path
-    elif folder := local_path(name):
-        require_safetensors(f"{folder}/open_clip_model.safetensors")
-        return folder, f"local-dir:{folder}", None
+            return _Source(f"{architecture}/{path}", architecture, path)
+    elif path := local_path(name):
+        require_safetensors(f"{path}/{_WEIGHTS}")
+        return _Source(path, f"local-dir:{path}")
     tags = ", ".join(open_clip.list_pretrained_tags_by_model(architecture))
     raise InputError(
         f"open_clip:{name} names no weights. Use ARCH/TAG, ARCH/FILE or a folder"

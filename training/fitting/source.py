@@ -5,11 +5,11 @@ from typing import Any
 
 from equipoise.core.errors import InputError
 from equipoise.core.files import storage
-from equipoise.pipeline.scoring.options import ShardOptions
+from equipoise.pipeline.scoring.options import EncoderOptions, ShardOptions
 from equipoise.training.config import EmbedConfig, TrainConfig
 from equipoise.training.embedding.job import Embedding
-from equipoise.training.encoders.encoder import TOWERS, normalised
-from equipoise.training.encoders.loading import load_encoder
+from equipoise.training.encoders.encoder import Identity, Tower
+from equipoise.training.encoders.loading import is_known_as, load_encoders
 from equipoise.training.features import FEATURES, Features, open_features
 from equipoise.training.model import MODEL
 
@@ -36,32 +36,35 @@ def _given_features(config: TrainConfig) -> Features:
     if len(config.source) > 1:
         raise InputError("SOURCE takes one features folder. Embed all the shards into one.")
     features = open_features(config.source[0])
-    for tower in TOWERS:
-        named, used = (getattr(each, f"{tower}_encoder") for each in (config, features))
-        encoder = load_encoder(named, tower, used.fingerprint) if named else None
-        if encoder and used.fingerprint not in (
-            each.identity.fingerprint for each in (encoder, normalised(encoder))
-        ):
+    used: dict[Tower, Identity] = {"image": features.image_encoder, "text": features.text_encoder}
+    if config.image_size not in (None, size := used["image"].image_size):
+        raise InputError(
+            f"{features.url} was not made with --image-size {config.image_size}. "
+            "Leave it out, or train from the shards."
+        )
+    named, known_as = config.encoders(), {tower: used[tower].fingerprint for tower in used}
+    for tower, encoder in load_encoders(named, size, known_as).items():
+        if not is_known_as(encoder, known_as[tower]):
+            flag = "--model" if config.model else f"--{tower}-encoder"
             raise InputError(
-                f"{features.url} was made with {used.spec}, not {named}. "
-                f"Leave out --{tower}-encoder, or train from the shards."
+                f"{features.url} was made with {used[tower].pinned_spec}, not {named[tower]}. "
+                f"Leave out {flag}, or train from the shards."
             )
     return features
 
 
 def _embed_config(config: TrainConfig) -> EmbedConfig:
-    if not (config.image_encoder and config.text_encoder):
+    if len(config.encoders()) < 2:
         raise InputError(
-            f"{config.source[0]} holds no features. For a run or a pool, give "
+            f"{config.source[0]} holds no features. For a run or a pool, give --model, or "
             "--image-encoder and --text-encoder: those to embed it with, or that made its vectors."
         )
-    shared = {each.name: getattr(config, each.name) for each in fields(ShardOptions)}
+    options = fields(EncoderOptions) + fields(ShardOptions)
+    shared = {each.name: getattr(config, each.name) for each in options}
     # The model's folder has been claimed for these shards by the time that this is used.
     shared["overwrite"] = True
     return EmbedConfig(
         shards=config.source,
-        image_encoder=config.image_encoder,
-        text_encoder=config.text_encoder,
         out=f"{storage.absolute(config.out)}/features",
         **shared,
     )

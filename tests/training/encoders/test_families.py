@@ -19,15 +19,11 @@ from equipoise.pipeline import InputError
 from equipoise.training.embedding.encoding import encode_images, encode_texts
 from equipoise.training.encoders.encoder import Identity
 from equipoise.training.encoders.loading import load_encoder, reload_encoder
+from support.models import OPEN_CLIP
 from support.pairs import picture, write_benchmark
 
 TEXTS = ["a red disc on a red disc", "a disc", "red " * 400]
 PICTURES = [picture(number) for number in range(11)]
-TINY_CLIP = {
-    "embed_dim": 8,
-    "vision_cfg": {"image_size": 16, "layers": 1, "width": 16, "head_width": 8, "patch_size": 8},
-    "text_cfg": {"context_length": 12, "vocab_size": 49408, "width": 8, "heads": 1, "layers": 1},
-}
 
 
 def opened():
@@ -61,8 +57,8 @@ def save_transformer(folder, family):
 @pytest.fixture
 def clip_folder(tmp_path):
     torch.manual_seed(0)
-    (tmp_path / "open_clip_config.json").write_text(json.dumps({"model_cfg": TINY_CLIP}))
-    save_file(open_clip.CLIP(**TINY_CLIP).state_dict(), tmp_path / "open_clip_model.safetensors")
+    (tmp_path / "open_clip_config.json").write_text(json.dumps({"model_cfg": OPEN_CLIP}))
+    save_file(open_clip.CLIP(**OPEN_CLIP).state_dict(), tmp_path / "open_clip_model.safetensors")
     return tmp_path
 
 
@@ -110,7 +106,7 @@ def test_timm_loads_a_folder_or_a_file_and_is_known_by_weights_and_preprocessing
 
 
 def test_open_clip_gives_either_tower_from_a_folder_or_a_file(clip_folder):
-    (clip_folder / "Tiny-CLIP.json").write_text(json.dumps(TINY_CLIP))
+    (clip_folder / "Tiny-CLIP.json").write_text(json.dumps(OPEN_CLIP))
     open_clip.add_model_config(clip_folder / "Tiny-CLIP.json")
     model, _, transform = open_clip.create_model_and_transforms(f"local-dir:{clip_folder}")
     with torch.no_grad():
@@ -135,7 +131,7 @@ def first_fingerprint(clip):
 
 
 def test_a_tag_gets_the_activation_that_it_was_trained_with(clip_folder, monkeypatch):
-    (clip_folder / "Tiny-CLIP.json").write_text(json.dumps(TINY_CLIP))
+    (clip_folder / "Tiny-CLIP.json").write_text(json.dumps(OPEN_CLIP))
     open_clip.add_model_config(clip_folder / "Tiny-CLIP.json")
     path = str(clip_folder / "open_clip_model.safetensors")
     tags = {"quick": {"file": path, "quick_gelu": True}, "plain": {"file": path}}
