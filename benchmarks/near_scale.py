@@ -7,15 +7,13 @@ from benchmarks import jobs
 from benchmarks.harness import Row, median_seconds, peak_gigabytes, require
 from equipoise.core.execution.session import ray_session
 from equipoise.core.execution.start import start_ray
-from equipoise.core.files import arrow
 from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.similarity.signatures import BANDS, DIGIT_BITS, THUMBNAIL_BYTES, WORDS
-from equipoise.pipeline.stages.filters import Filters
-from equipoise.pipeline.stages.near import search_ranking
-from equipoise.pipeline.stages.ranking import Ranking
-from equipoise.pipeline.stages.scan import Scan
-from equipoise.pipeline.stages.sketches import Sketches
+from equipoise.pipeline.stages.filter.near.ranking import Ranking
+from equipoise.pipeline.stages.filter.near.search import search_ranking
+from equipoise.pipeline.stages.pairs import Pairs
+from equipoise.pipeline.stages.read.sketches import Sketches
 
 PARTITION = 31_250
 # Of 20 images, one is the placeholder, and one a copy of an image in another partition.
@@ -43,11 +41,11 @@ class _MadeUpSketches(Sketches):
 
 
 class _MadeUpRanking(Ranking):
-    def _sketches(self, scan: Scan) -> Sketches:
-        return _MadeUpSketches(scan.stage)
+    def _sketches(self, side: Pairs) -> Sketches:
+        return _MadeUpSketches(side.scan)
 
 
-def _write(number: int, stage: WorkFolder) -> None:
+def _write(number: int, scan: WorkFolder) -> None:
     rows = np.arange(PARTITION)
     words = _noise(_pictures(number * PARTITION + rows), WORDS).view(np.int64)
     # Real photos' first four digits collide as often as 16 random bits do.
@@ -55,9 +53,9 @@ def _write(number: int, stage: WorkFolder) -> None:
     sketches = pl.DataFrame({"row": rows, "signature": words}).with_columns(
         pairs=1, pixels=65_536, file=pl.lit(None, pl.Binary)
     )
-    arrow.write_table(Sketches(stage).files(number)[0], sketches.to_arrow())
+    scan.write(number, sketches.to_arrow(), "signatures")
     pairs = pl.DataFrame({"key": rows.astype(str), "reason": np.zeros(PARTITION, np.uint8)})
-    arrow.write_table(stage.part(number, "arrow"), pairs.to_arrow())
+    scan.write(number, pairs.to_arrow())
 
 
 def _peak(_: int) -> float:
@@ -66,24 +64,24 @@ def _peak(_: int) -> float:
 
 def measure(millions: int = 20) -> list[Row]:
     jobs.clear("signatures")
-    stage, found = WorkFolder(str(jobs.out("signatures")), "scan"), {}
+    scan, found = WorkFolder(str(jobs.out("signatures")), "scan"), {}
     counts = {"small": millions * 10**5, "large": millions * 10**6}
     with ray_session(cpus=2), start_ray(None) as engine:
 
         def search(name: str, count: int) -> None:
-            scan = Scan(stage, np.arange(0, count + 1, PARTITION))
+            pairs = Pairs(scan, np.arange(0, count + 1, PARTITION))
             own = WorkFolder(str(jobs.out(name)), "near")
-            ranking = _MadeUpRanking(own.inner("search"), scan, Filters(), None, True)
+            ranking = _MadeUpRanking(own.inner("search"), pairs, None, True)
             found[name] = search_ranking(engine, own, ranking, Notes())
 
-        engine.map("writing", _write, range(counts["large"] // PARTITION), stage)
+        engine.map("writing", _write, range(counts["large"] // PARTITION), scan)
         jobs.clear("warm-up")
         search("warm-up", 2 * PARTITION)
         rivals = {name: lambda name=name: search(name, counts[name]) for name in counts}
         seconds = median_seconds(rivals, 1, jobs.clear)
         peak = max(engine.map("memory", _peak, range(200)))
     for name, count in counts.items():
-        dropped = sum(len(found[name].dropped(number)) for number in range(count // PARTITION))
+        dropped = sum(len(found[name].originals(number)) for number in range(count // PARTITION))
         distinct = len(np.unique(_pictures(np.arange(count))))
         require(dropped == count - distinct, "all copies went, and nothing else")
     for name in (*counts, "signatures"):

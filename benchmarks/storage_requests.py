@@ -12,9 +12,8 @@ from equipoise.core.execution.engine import InlineEngine
 from equipoise.core.files import arrow, remote
 from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.reasons import Reason
-from equipoise.pipeline.stages import dedup
-from equipoise.pipeline.stages.filters import Filters
-from equipoise.pipeline.stages.scan import Scan
+from equipoise.pipeline.stages.filter import dedup
+from equipoise.pipeline.stages.pairs import Pairs
 
 # With samples of 30 kB, a billion pairs are 60,000 partitions and 500 buckets.
 PARTITIONS_PER_BUCKET = 120
@@ -27,7 +26,7 @@ def count_requests(buckets: int) -> int:
     captions = np.random.default_rng(0).integers(partitions * ROWS, size=(partitions, ROWS))
     # As a URL, a local folder gets one call for each request that a bucket would.
     root = WorkFolder(f"local://{jobs.out('requests')}", "scan")
-    scan, kept = Scan(root, np.arange(partitions + 1) * ROWS), np.zeros(ROWS, np.uint8)
+    pairs, kept = Pairs(root, np.arange(partitions + 1) * ROWS), np.zeros(ROWS, np.uint8)
     for number, own in enumerate(captions):
         table = pa.table({"key": own.astype(str), "caption": own.astype(str), "reason": kept})
         arrow.write_table(root.part(number, "arrow").removeprefix("local://"), table)
@@ -37,8 +36,8 @@ def count_requests(buckets: int) -> int:
         patch.object(remote, "call", lambda *request: calls.append(None) or call(*request)),
         patch.object(dedup, "_PAIRS_PER_BUCKET", PARTITIONS_PER_BUCKET * ROWS),
     ):
-        found = dedup.dedup_exact(InlineEngine(), root.then("filter"), scan, Filters(), "caption")
-        reasons = np.concatenate([found.reasons(number, kept) for number in scan.partitions])
+        found = dedup.drop_duplicates(InlineEngine(), root.then("dedup"), pairs, "caption")
+        reasons = np.concatenate([found.reasons(number) for number in pairs.partitions])
     firsts = np.sort(np.unique(captions, return_index=True)[1])
     require(np.array_equal(np.flatnonzero(reasons == Reason.NONE), firsts), "the firsts are kept")
     shutil.rmtree(jobs.out("requests"))

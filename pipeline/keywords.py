@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import fields
+from dataclasses import dataclass, fields
 
 import polars as pl
 
@@ -11,28 +11,46 @@ from equipoise.core.errors import InputError
 from equipoise.core.execution.start import start_engine
 from equipoise.core.files import storage
 from equipoise.core.output.lock import exclusive
-from equipoise.core.output.work import WORK
+from equipoise.core.output.work import WORK, WorkFolder
 from equipoise.core.progress import Stopwatch, log
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.formats.lists.folder import read_lists
 from equipoise.pipeline.formats.lists.keywords import write_keywords
 from equipoise.pipeline.formats.lists.wordnet import read_wordnet
 from equipoise.pipeline.formats.piece import Notes
+from equipoise.pipeline.job.inputs import gather_inputs
+from equipoise.pipeline.job.job import Job
 from equipoise.pipeline.languages.codes import ANY_LANGUAGE
-from equipoise.pipeline.stages.captions import Captions
-from equipoise.pipeline.stages.columns import check_names
-from equipoise.pipeline.stages.filters import Filters
-from equipoise.pipeline.stages.fingerprints import name_stages, read_options
-from equipoise.pipeline.stages.inputs import gather_inputs
-from equipoise.pipeline.stages.languages import find_languages
-from equipoise.pipeline.stages.plan import plan_pool
-from equipoise.pipeline.stages.scan import scan_pool
-from equipoise.pipeline.stages.vocabulary import build_lists
+from equipoise.pipeline.stages.annotate.join import JoinTables
+from equipoise.pipeline.stages.annotate.languages import AssignLanguages, GuessLanguages
+from equipoise.pipeline.stages.match.captions import Captions
+from equipoise.pipeline.stages.match.lists import KeywordLists
+from equipoise.pipeline.stages.match.vocabulary import build_lists
+from equipoise.pipeline.stages.read.plan import PlanPartitions
+from equipoise.pipeline.stages.read.scan import ScanPool
+from equipoise.pipeline.stages.step import Context, Step, run_steps
 from equipoise.pipeline.vocabulary.config import KeywordsConfig
-from equipoise.pipeline.vocabulary.selection import without_twins
+from equipoise.pipeline.vocabulary.selection import without_repeats
 
 # `curate` would take a file with such a name for another format.
 _NOT_LINES = (".json", ".csv", ".tsv", ".parquet", ".xlsx", ".gz", ".zst", ".bz2", ".xz")
+
+
+@dataclass(frozen=True)
+class CountKeywords(Step):
+    """Builds a list for each language from the words and phrases of the text."""
+
+    name, phase = "vocabulary", "keywords"
+
+    min_count: int | None
+    size: int
+
+    def depends_on(self, job: Job) -> object:
+        return self.min_count, self.size
+
+    def run(self, context: Context, work: WorkFolder) -> None:
+        built = build_lists(context.engine, work, Captions.of(context), self.min_count, self.size)
+        context.put(KeywordLists(built))
 
 
 def build_keywords(config: KeywordsConfig) -> dict[str, list[str]]:
@@ -40,34 +58,30 @@ def build_keywords(config: KeywordsConfig) -> dict[str, list[str]]:
 
     Raises `InputError` for bad input or options, and `JobError` when storage fails.
     """
-    out, notes, clock = storage.absolute(config.out), Notes(config.skip_bad), Stopwatch()
+    out, notes = storage.absolute(config.out), Notes(config.skip_bad)
     work, reading = f"{out}.work", _as_curation(config)
     _check_out(config, out)
     additions = _additions(config, notes)
-    inputs = gather_inputs(reading, work, notes, ignored=[out, *config.include])
-    stages = name_stages(reading, inputs, work)
-    with _working_in(work), start_engine(config, inputs.effort()) as engine:
-        engine.check_reach(inputs.some_urls(), work)
-        with clock.timing("scan"):
-            options = read_options(reading, stages.plan)
-            plan = plan_pool(engine, stages.plan, inputs.pool, options, notes)
-            scan = scan_pool(engine, stages.scan, plan, notes)
-            check_names(inputs.uses, [], notes)
-        with clock.timing("language"):
-            both = stages.guess, stages.language
-            languages = find_languages(engine, both, scan, [], {}, reading, notes)
-        with clock.timing("keywords"):
-            stage = stages.vocabulary.then("keywords", config.min_count, config.size)
-            captions = Captions(scan, Filters(), languages)
-            built = build_lists(engine, stage, captions, config.min_count, config.size)
-        written = _write(out, _merged(built, additions), notes)
+    job = Job(reading, gather_inputs(reading, work, notes, ignored=[out, *config.include]), work)
+    steps = [
+        PlanPartitions(),
+        ScanPool(),
+        JoinTables(),
+        GuessLanguages(),
+        AssignLanguages(),
+        CountKeywords(config.min_count, config.size),
+    ]
+    with _working_in(work), start_engine(config, job.inputs.effort()) as engine:
+        engine.check_reach(job.inputs.some_urls(), work)
+        run_steps(steps, context := Context(job, engine, notes), Stopwatch())
+        written = _write(out, _merged(context[KeywordLists].by_language, additions), notes)
     for warning in dict.fromkeys([*notes.warnings, *(each[0] for each in notes.losses.values())]):
         log.warning("%s", warning)
     return written
 
 
 def _as_curation(config: KeywordsConfig) -> CurateConfig:
-    """The job that would read the pool in the same way."""
+    """Return the options of a curation that would read the pool in the same way."""
     shared = {each.name for each in fields(config)} & {each.name for each in fields(CurateConfig)}
     return CurateConfig(**{name: getattr(config, name) for name in shared - {"size"}})
 
@@ -87,7 +101,7 @@ def _check_out(config: KeywordsConfig, out: str) -> None:
 
 
 def _additions(config: KeywordsConfig, notes: Notes) -> list[tuple[str, pl.Series]]:
-    """Each with its language. Without `--language`, all go into the one list."""
+    """Read the user's own keywords, each list with its language if there is `--language`."""
     found = [
         each
         for location in config.include
@@ -100,11 +114,11 @@ def _additions(config: KeywordsConfig, notes: Notes) -> list[tuple[str, pl.Serie
 def _merged(
     built: dict[str, pl.Series], additions: list[tuple[str, pl.Series]]
 ) -> dict[str, pl.Series]:
-    """The user's keywords come first, so that their spelling is the one that stays."""
+    """Merge the lists. The user's keywords come first, so that their spelling is the one kept."""
     merged = {}
     for code in sorted({*built, *(code for code, _ in additions if code)}):
         added = [each for language, each in additions if language in (code, ANY_LANGUAGE)]
-        merged[code] = without_twins(pl.concat(added + ([built[code]] if code in built else [])))
+        merged[code] = without_repeats(pl.concat(added + ([built[code]] if code in built else [])))
     return merged
 
 
@@ -119,7 +133,7 @@ def _write(out: str, lists: dict[str, pl.Series], notes: Notes) -> dict[str, lis
 
 @contextmanager
 def _working_in(folder: str) -> Iterator[None]:
-    """The work stays only for a job that was cut short, and can resume."""
+    """Hold a folder for stored work, which is kept only if the job is cut short and can resume."""
     try:
         with exclusive(folder):
             try:

@@ -1,6 +1,7 @@
 """Why a pair that was read is not in the output. The first reason that applies is the one given."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 
 class Reason(IntEnum):
-    """The numbers are stored in run folders, so they never change."""
+    """The built-in reasons. Their numbers are stored in run folders, so they never change."""
 
     NONE = 0
     DAMAGED = 1
@@ -28,6 +29,7 @@ class Reason(IntEnum):
 
     @property
     def label(self) -> str:
+        """The name that reports use."""
         return self.name.lower()
 
 
@@ -50,15 +52,44 @@ MEANINGS = {
 }
 
 
+# Leaves room for the reasons that filters declare themselves.
+_MOST_REASONS = 32
+
+
+@dataclass(frozen=True)
+class Reasons:
+    """The reasons that one job can give: the built-in ones, then those that its filters declare."""
+
+    # The label and the meaning of each added reason. Their numbers follow those of `Reason`.
+    added: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def labels(self) -> list[str]:
+        """The label of each reason, by its number."""
+        return [*(reason.label for reason in Reason), *dict(self.added)]
+
+    @property
+    def meanings(self) -> dict[str, str]:
+        """The meaning of each label, in the order in which the reasons apply."""
+        built_in, after_filters = list(MEANINGS.items()), list(MEANINGS).index("no_list")
+        return dict([*built_in[:after_filters], *self.added, *built_in[after_filters:]])
+
+    def adding(self, label: str, meaning: str) -> "Reasons":
+        """Return these reasons and a new one, which takes the next number."""
+        if label in self.labels or len(self.labels) == _MOST_REASONS:
+            raise ValueError(f"{label!r} is a reason already, or there is no room for another")
+        return Reasons((*self.added, (label, meaning)))
+
+    def by_label(self, counts: Iterable[int]) -> dict[str, int]:
+        """Label the result of `count_reasons`, leaving out the reasons that dropped nothing."""
+        found = dict(zip(self.labels, counts, strict=False))
+        return {label: int(found[label]) for label in self.meanings if found[label]}
+
+    def describe(self, counts: Iterable[int]) -> str:
+        """Put the result of `count_reasons` into words."""
+        return ", ".join(f"{n:,} dropped as {label}" for label, n in self.by_label(counts).items())
+
+
 def count_reasons(codes: Any) -> list[int]:
-    return list(np.bincount(codes, minlength=len(Reason)).tolist())
-
-
-def by_label(counts: Iterable[int]) -> dict[str, int]:
-    """The reasons that dropped any pair."""
-    found = {reason.label: int(count) for reason, count in zip(Reason, counts, strict=True)}
-    return {label: found[label] for label in MEANINGS if found[label]}
-
-
-def describe_counts(counts: Iterable[int]) -> str:
-    return ", ".join(f"{count:,} dropped as {label}" for label, count in by_label(counts).items())
+    """Count the pairs that have each reason's number."""
+    return list(np.bincount(codes, minlength=_MOST_REASONS).tolist())

@@ -16,13 +16,12 @@ Answers go back by a second exchange, with the sides swapped.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import count, pairwise
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from equipoise.core.compiled import Array, kernel, offsets_of, string_buffers
-from equipoise.core.execution.engine import Engine
+from equipoise.core.execution.engine import Engine, Shared, T
 from equipoise.core.files import remote, sections, storage
 from equipoise.core.output.work import WorkFolder
 
@@ -36,7 +35,7 @@ _TO = "exchange:to"
 
 @dataclass(frozen=True)
 class Exchange:
-    """Each round has `fan ** rounds` relays, and with no rounds there are none."""
+    """A shuffle between two sets of tasks. It has `rounds` rounds of `fan ** rounds` relays."""
 
     work: WorkFolder
     fan: int
@@ -55,8 +54,11 @@ class Exchange:
         receivers: Array | int,
         size: int = 0,
     ) -> "Exchange":
-        """A side is a number of like tasks, or each task's rough share of the rows. `size` is the
-        bytes of all rows, where they are many."""
+        """Plan an exchange whose files lie in a subfolder of `work`.
+
+        Each side is a number of equal tasks, or each task's rough share of the rows. `size` is the
+        bytes of all rows, and matters only where they are many.
+        """
         sides = [np.ones(side) if isinstance(side, int) else side for side in (senders, receivers)]
         few, many = sorted(map(len, sides))
         fan, rounds = 1, 0
@@ -67,7 +69,7 @@ class Exchange:
         return cls(work.inner(name), fan, rounds, entries, exits)
 
     def outbox(self, sender: int) -> str:
-        """The file that `send` writes."""
+        """Return the URL of the file that `send` writes."""
         return self.work.part(sender, "sent")
 
     @property
@@ -78,7 +80,7 @@ class Exchange:
         return [self._relayed(self.rounds, relay) for relay in self._relays]
 
     def send(self, sender: int, table: pa.Table, to: Array) -> None:
-        """Every sender does this once, with a receiver for each row, even if it has no rows."""
+        """Send each row to its receiver in `to`. Each sender calls it once, even with none."""
         if self.rounds:
             table = table.append_column(_TO, pa.array(to, pa.int32()))
             sections.write_sections(self.outbox(sender), 1, [sections.table_section(table)])
@@ -89,16 +91,19 @@ class Exchange:
         self,
         engine: Engine,
         label: str,
-        task: Callable[..., Any],
-        *shared: Any,
+        task: Callable[[int, *Shared], T],
+        *shared: *Shared,
         also: Callable[[int], str] | None = None,
-    ) -> list[Any]:
-        """Commits a task for each sender, which sends and may `also` write a file, and delivers."""
-        results = self.work.commit_each(
+    ) -> list[T]:
+        """Run `task(sender, *shared)` for each sender, resumably, and deliver what they send.
+
+        `also` names one more file that each task writes.
+        """
+        results = self.work.commit_range(
             engine,
             label,
             task,
-            range(len(self.entries)),
+            len(self.entries),
             *shared,
             writes=lambda at: [self.outbox(at), *([also(at)] if also else [])],
         )
@@ -106,16 +111,18 @@ class Exchange:
         return results
 
     def deliver(self, engine: Engine) -> None:
+        """Pass the sent rows through the relays, if there are any."""
         if not self.rounds:
             return
 
         def relay_all(step: int) -> None:
-            self.work.commit_each(
+            self.work.commit_range(
                 engine,
                 f"relay-{step}",
                 _relay,
-                self._relays,
-                *(self, step),
+                len(self._relays),
+                self,
+                step,
                 writes=lambda relay: [self._relayed(step, relay)],
             )
 
@@ -124,7 +131,7 @@ class Exchange:
         storage.remove(*(self._relayed(step, each) for step in steps[:-1] for each in self._relays))
 
     def receive(self, receiver: int) -> pa.Table | None:
-        """Its rows, by sender and then as they were sent; None if there are none."""
+        """Read a receiver's rows, in the order of their senders; None if it has none."""
         if not self.rounds:
             return _read_merged(self.inboxes, receiver)
         relay = int(self.exits[receiver])
@@ -132,6 +139,7 @@ class Exchange:
         return _read_merged([self._relayed(self.rounds, relay)], section)
 
     def remove(self) -> None:
+        """Remove the exchange's files."""
         self.work.remove()
 
     @property
@@ -142,7 +150,7 @@ class Exchange:
         return self.work.part(relay, f"relayed-{step}")
 
 
-def _relay(relay: int, _: int, exchange: Exchange, step: int) -> None:
+def _relay(relay: int, exchange: Exchange, step: int) -> None:
     """After `step` steps, a relay holds what one run of senders has for one run of receivers."""
     fan, runs = exchange.fan, exchange.fan**step
     senders, receivers = divmod(relay, runs)
@@ -185,7 +193,7 @@ def _read_merged(urls: Sequence[str], section: int) -> pa.Table | None:
 
 
 def bucket_of(keys: pa.Array, buckets: int) -> Array:
-    """For each of these large strings or binaries, a bucket that equal ones share."""
+    """Assign large strings or binaries to buckets, so that equal ones share a bucket."""
     hashes = np.empty(len(keys), np.int64)
     _hash(*string_buffers(keys), hashes)
     return hashes % buckets

@@ -1,6 +1,6 @@
 """`equipoise compare`."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import polars as pl
 
@@ -18,9 +18,10 @@ from equipoise.eval.study.subsets import curate_config
 from equipoise.pipeline.formats.discovery.discover import discover
 from equipoise.pipeline.formats.lists.shares import RULES
 from equipoise.pipeline.formats.piece import Notes
-from equipoise.pipeline.pools.opening import OpenPool, changed_options
-from equipoise.pipeline.stages.inputs import find_side_table
-from equipoise.pipeline.stages.uses import RequiredColumns
+from equipoise.pipeline.job.identity import changed_options, input_identity
+from equipoise.pipeline.job.inputs import find_side_table
+from equipoise.pipeline.job.required_columns import RequiredColumns
+from equipoise.pipeline.pools.opening import OpenPool
 
 # Files under runs/ are named by all that decides them, so a changed study can keep them.
 STUDY = Layout(
@@ -84,5 +85,4 @@ def _inputs(study: Study, out: str) -> str:
         files += discover(excluded, Notes(), needs_captions=False).sources
     for table in dict.fromkeys(table for own in uses for table in own.tables):
         files += find_side_table(table, out, Notes()).sources
-    reading = [each for each in changed_options(grid).items() if each[0] != "caption"]
-    return digest_of([grid.caption, *map(asdict, files), *reading])
+    return digest_of([grid.caption, *input_identity(files, grid)])

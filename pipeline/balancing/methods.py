@@ -5,7 +5,7 @@ A method keeps keyword-length vectors only. Its weights are a rule, which gives 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVarTuple
 
 import numpy as np
 
@@ -20,12 +20,16 @@ from equipoise.pipeline.balancing.weights import (
     rarest_or_all,
 )
 
+_Shared = TypeVarTuple("_Shared")
+
 
 class Joint(Protocol):
+    """A sparse matrix of pairs by keywords, which is seen one block of rows at a time."""
+
     def sum(
-        self, label: str, step: Callable[..., tuple[Any, ...]], *shared: Any
+        self, label: str, step: Callable[[Block, *_Shared], tuple[Any, ...]], *shared: *_Shared
     ) -> tuple[Any, ...]:
-        """`step(block, *shared)` over all blocks, added place by place."""
+        """Add up `step(block, *shared)` over all blocks, element by element."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ class Census:
 
 
 @dataclass(frozen=True)
-class Step:
+class BalancingStep:
     """Total variation from the targets after a step; `curated_distance` is the output's own."""
 
     round: int
@@ -61,7 +65,7 @@ class Solution:
     target: Vector
     # The joint's keyword marginal, for the methods that have a joint.
     balanced: Vector | None
-    steps: list[Step]
+    steps: list[BalancingStep]
     # What the method writes when no size is asked for.
     natural_size: float
 
@@ -104,7 +108,7 @@ def _balance(
         # Pairs whose keywords all have target 0 cannot be given their share.
         unmet = abs(1 - float(after_x.sum())) / 2
         off_target = total_variation(after_x, target)
-        steps.append(Step(round, "pairs", unmet, off_target, pool.curated_distance, m))
+        steps.append(BalancingStep(round, "pairs", unmet, off_target, pool.curated_distance, m))
         v_before, v = v, scaling(target, column_mass)
         weights = BalanceWeights(v_before, v, m, rarest_by)
         balanced = v * column_mass
@@ -153,16 +157,20 @@ class _Outcome:
         return np.asarray(self.matches / self.matches.sum())
 
 
-def _pool_step(census: Census, target: Vector) -> Step:
+def _pool_step(census: Census, target: Vector) -> BalancingStep:
     distance = total_variation(census.observed, target)
-    return Step(0, "nothing", 0.0, distance, distance, census.pairs)
+    return BalancingStep(0, "nothing", 0.0, distance, distance, census.pairs)
 
 
-def _step(round: int, outcome: _Outcome, target: Vector, balanced: Vector | None = None) -> Step:
+def _step(
+    round: int, outcome: _Outcome, target: Vector, balanced: Vector | None = None
+) -> BalancingStep:
     curated = total_variation(outcome.shares, target)
     keywords = curated if balanced is None else total_variation(balanced, target)
     effective_size = float(outcome.total**2 / outcome.squares)
-    return Step(round, "keywords", float(outcome.deviation) / 2, keywords, curated, effective_size)
+    return BalancingStep(
+        round, "keywords", float(outcome.deviation) / 2, keywords, curated, effective_size
+    )
 
 
 def _count(block: Block, rarest_by: Vector | None) -> tuple[Vector, int]:

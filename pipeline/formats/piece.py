@@ -51,7 +51,7 @@ class ReadOptions:
     # Each of these decodes the images that are hashed.
     check_images: bool = False
     sketch_images: bool = False
-    # Whether a remote tar may be known, for now, by the table beside it.
+    # Whether a remote tar's captions may be taken from img2dataset's Parquet file beside it.
     tar_metadata: bool = False
     needs_captions: bool = True
     needs_images: bool = True
@@ -108,6 +108,10 @@ class Notes:
         self.fields.update(stored["fields"][: max(0, _FIELDS_KEPT - len(self.fields))])
         for source, problems in stored["losses"].items():
             self.losses.setdefault(source, []).extend(problems)
+
+    def add_problems(self, other: "Notes") -> None:
+        """Add the warnings and losses from reading another input, whose fields are its own."""
+        self.merge(Notes(warnings=other.warnings, losses=other.losses).as_json())
 
     def as_json(self) -> dict[str, Any]:
         return {

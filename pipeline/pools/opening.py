@@ -1,7 +1,7 @@
 """From what a user names to the parts that tasks read."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, fields
+from dataclasses import fields
 from itertools import groupby
 
 from equipoise.core.digest import digest_of
@@ -16,18 +16,19 @@ from equipoise.pipeline.formats.discovery.discover import discover
 from equipoise.pipeline.formats.piece import Piece, ReadOptions
 from equipoise.pipeline.formats.sources.names import TAR
 from equipoise.pipeline.formats.tables.image_versions import is_version_record as is_version_record
-from equipoise.pipeline.formats.tables.image_versions import what_changed
 from equipoise.pipeline.formats.tables.table import TablePiece
 from equipoise.pipeline.formats.vectors.finding import Tower, find_towers, side_files
+from equipoise.pipeline.job.changed_images import find_changed_image
+from equipoise.pipeline.job.identity import file_records, input_identity
+from equipoise.pipeline.job.read_options import pool_options
 from equipoise.pipeline.pools.part import Part
 from equipoise.pipeline.pools.shards import CountingNotes
 from equipoise.pipeline.run import Run, open_run
-from equipoise.pipeline.stages.fingerprints import pool_options
-from equipoise.pipeline.stages.plan import plan_pool
+from equipoise.pipeline.stages.read.plan import plan_pool
 
 
 class OpenPool:
-    """A pool's files. A run stands for its shards or, with none, for its pool's selected pairs."""
+    """A pool's files. A run stands for its shards or, with none, for its selected pairs."""
 
     def __init__(self, locations: Sequence[str], options: PoolOptions, out: str) -> None:
         self.run = _run_without_shards(locations)
@@ -37,7 +38,7 @@ class OpenPool:
             options = PoolOptions(**{name: self.run.options[name] for name in own})
         self._options, self._notes = options, CountingNotes(options.skip_bad)
         self._pool = discover(locations, self._notes, ignored=[out], caption=options.caption)
-        listed = [asdict(file) for file in self._pool.sources]
+        listed = file_records(self._pool.sources)
         if self.run and listed != self.run.manifest["inputs"]["pool"]:
             raise InputError(f"The pool of {self.run.path} has changed since. Curate it again.")
         tables = (file.url for file in self._pool.files if not TAR.search(file.url))
@@ -45,13 +46,13 @@ class OpenPool:
             storage.stat, [url for each in tables for url in side_files(each)]
         )
         self.files = [*self._pool.sources, *filter(None, beside)]
-        given = [each for each in changed_options(options).items() if each[0] != "caption"]
         drawn = [self.run.manifest["stages"]["sample"]] if self.run else []
-        # Of all that decides the pairs, but for `--caption`.
-        self.digest = digest_of([*map(asdict, self.files), *given, *drawn])
+        # Identifies all that decides the pairs, apart from `--caption`.
+        self.digest = digest_of([*input_identity(self.files, options), *drawn])
 
     @property
     def size(self) -> int:
+        """The bytes of all its files."""
         return sum(file.size for file in self.files)
 
     @property
@@ -68,12 +69,13 @@ class OpenPool:
         can_encode: bool,
         small: bool = False,
     ) -> list[Part]:
-        """They give images if there are any and they can be encoded, unless `vectors` are named.
+        """Cut the pool into the parts that tasks read.
 
+        They give images if there are any and they can be encoded, unless `vectors` are named.
         A `small` part is one piece, such as a shard, where that is possible.
         """
-        options = pool_options(self._options, work)
-        plan = plan_pool(engine, work, self._pool, options, self._notes)
+        plan = plan_pool(engine, work, self._pool, pool_options(self._options), self._notes)
+        options = plan.options
         if not plan.partitions:
             raise InputError("The pool holds no samples.")
         towers: dict[str, tuple[Tower, ...]] = {}
@@ -101,9 +103,8 @@ class OpenPool:
 
 
 def changed_image(out: str) -> str | None:
-    """An image file that a table names, and that is no longer as the work in `out` saw it."""
-    seen = (file.url for file in storage.walk(f"{out}/{WORK}") if is_version_record(file.url))
-    return next(filter(None, map(what_changed, seen)), None)
+    """Name an image file that a table names, and that has changed since the job in `out` saw it."""
+    return find_changed_image([f"{out}/{WORK}"])
 
 
 def _run_without_shards(locations: Sequence[str]) -> Run | None:
@@ -113,15 +114,6 @@ def _run_without_shards(locations: Sequence[str]) -> Run | None:
     if len(locations) > 1:
         raise InputError(f"{folder} is a run without shards, which cannot go with other input.")
     return run
-
-
-def changed_options(options: PoolOptions) -> dict[str, object]:
-    values = {each.name: getattr(options, each.name) for each in fields(PoolOptions)}
-    return {
-        each.name: values[each.name]
-        for each in fields(PoolOptions)
-        if values[each.name] != each.default
-    }
 
 
 def _towers(

@@ -19,7 +19,7 @@ from equipoise.pipeline.formats.vectors.arrays import BATCH_ROWS
 from equipoise.pipeline.formats.vectors.finding import Tower
 from equipoise.pipeline.pools.shards import CountingNotes, read_spans
 from equipoise.pipeline.reasons import Reason
-from equipoise.pipeline.stages.scan import read_partition
+from equipoise.pipeline.stages.read.scan import read_partition
 
 
 @dataclass(frozen=True)

@@ -146,7 +146,8 @@ def _pair_story(run: Run, pair: dict[str, Any]) -> str:
     if not pair["weight"]:
         original = pair.get("duplicate_of") or pair.get("excluded_by")
         which = f" That is {quote(original)}." if original else ""
-        return f"Dropped as {pair['dropped']}: {MEANINGS[pair['dropped']]}.{which}"
+        meanings = MEANINGS | run.manifest.get("added_reasons", {})
+        return f"Dropped as {pair['dropped']}: {meanings[pair['dropped']]}.{which}"
     relative = pair["weight"] * run.counts["matched"]
     cause = "its keywords give it" if "keyword_weight" not in pair else "it has"
     drew = {0: "Dropped as not_sampled", 1: "Kept once"}.get(

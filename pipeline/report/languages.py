@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from equipoise.pipeline.stages.outcome import Outcome
+from equipoise.pipeline.report.outcome import Outcome
 
 _NAMED = 8
 _FEW_MATCHED = 0.5
 
 
 def language_rows(outcome: Outcome, written: dict[str, int]) -> list[dict[str, Any]]:
-    """For `run.json`, largest first. Distances are within the language."""
+    """Describe each language for `run.json`, largest first. Distances are within the language."""
     matches, solution = outcome.matches, outcome.balanced.solution
     lists, groups = matches.lists.by_language, matches.groups
     rows = {
@@ -36,6 +36,8 @@ def language_rows(outcome: Outcome, written: dict[str, int]) -> list[dict[str, A
 
 
 def language_warnings(rows: list[dict[str, Any]], outcome: Outcome) -> list[str]:
+    """Warn of languages that have no list, or whose captions mostly match nothing."""
+
     def named(chosen: list[dict[str, Any]]) -> str:
         shown = (f"{row['language']} ({row['pairs']:,} pairs)" for row in chosen[:_NAMED])
         return ", ".join(shown) + ", …" * (len(chosen) > _NAMED)

@@ -5,13 +5,14 @@ import polars as pl
 
 from equipoise.core.errors import quote
 from equipoise.pipeline.balancing.marginals import within_room
+from equipoise.pipeline.report.outcome import Outcome
 from equipoise.pipeline.run import MARGINALS_SCHEMA
-from equipoise.pipeline.stages.outcome import Outcome
 
 _VALUES_NAMED = 5
 
 
 def marginals_table(outcome: Outcome) -> pl.DataFrame:
+    """Build `report/marginals.parquet`, with a row for each value of each balanced column."""
     tables = [pl.DataFrame(schema=MARGINALS_SCHEMA)]
     if not (raking := outcome.weighted.raking):
         return tables[0]
@@ -35,7 +36,7 @@ def marginals_table(outcome: Outcome) -> pl.DataFrame:
 
 
 def shortfall_warnings(outcome: Outcome, table: pl.DataFrame) -> list[str]:
-    """For each column whose written counts miss their target by more than rounding explains."""
+    """Warn of each column whose written counts miss their target by more than rounding does."""
     weighted, warnings = outcome.weighted, []
     if not (raking := weighted.raking):
         return []

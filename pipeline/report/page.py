@@ -13,7 +13,6 @@ import polars as pl
 
 from equipoise.core.options import declarations
 from equipoise.pipeline.config import CurateConfig
-from equipoise.pipeline.reasons import MEANINGS
 from equipoise.pipeline.report.copies import Group
 from equipoise.pipeline.report.pictures import Picture
 from equipoise.pipeline.report.scores import Distribution
@@ -37,10 +36,13 @@ def _template() -> jinja2.Template:
 
 @dataclass(frozen=True, kw_only=True)
 class Contents:
+    """All that the page shows besides the summary."""
+
     keywords: pl.DataFrame
     rounds: pl.DataFrame
     marginals: pl.DataFrame
     losses: pl.DataFrame
+    meanings: dict[str, str]
     changed: dict[str, list[dict[str, Any]]]
     pictures: dict[str, list[Picture]]
     copies: dict[str, list[Group]]
@@ -49,6 +51,7 @@ class Contents:
 
 
 def render_page(config: CurateConfig, summary: dict[str, Any], contents: Contents) -> str:
+    """Fill in the template of `report.html`."""
     from equipoise.pipeline.report.charts import report_charts
 
     script = (_FOLDER / "table.js").read_text(encoding="utf-8")
@@ -58,7 +61,7 @@ def render_page(config: CurateConfig, summary: dict[str, Any], contents: Content
         is_built=config.builds_keywords,
         method=config.method,
         options=_given_options(config),
-        meanings=MEANINGS,
+        meanings=contents.meanings,
         charts=report_charts(summary, contents.keywords, contents.rounds, contents.scores),
         changed=contents.changed,
         pictures=contents.pictures,

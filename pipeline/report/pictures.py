@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from equipoise.pipeline.formats.piece import ReadOptions
 from equipoise.pipeline.pools.part import Part
-from equipoise.pipeline.stages.plan import Partition
+from equipoise.pipeline.stages.read.plan import Partition
 
 _CAPTION_CHARACTERS = 200
 _THUMBNAIL_PIXELS = (160, 160)
@@ -17,6 +17,8 @@ _THUMBNAIL_PIXELS = (160, 160)
 
 @dataclass(frozen=True)
 class Picture:
+    """One pair, with a thumbnail of its image."""
+
     key: str
     caption: str
     # Both are empty if the image does not decode.
@@ -27,12 +29,13 @@ class Picture:
 
 
 def shortened(caption: str | None) -> str:
+    """Cut a caption to the length that the page shows."""
     caption = caption or ""
     return caption[:_CAPTION_CHARACTERS] + "…" * (len(caption) > _CAPTION_CHARACTERS)
 
 
 def pictures_of(pieces: Partition, pairs: pa.Table, options: ReadOptions) -> list[Picture]:
-    """The pairs are of one partition, in order, and have images."""
+    """Make the pictures of these pairs, which are of one partition, in order, and have images."""
     texts = pairs.select(["key", "caption"]).to_pylist()
     return [
         Picture(shortened(pair["key"]), shortened(pair["caption"]), *_thumbnail(content))

@@ -9,10 +9,11 @@ import polars as pl
 from equipoise.core.compiled import Array
 from equipoise.core.execution.engine import Engine
 from equipoise.core.output.work import WorkFolder
+from equipoise.pipeline.report.outcome import Outcome
 from equipoise.pipeline.report.pictures import shortened
-from equipoise.pipeline.stages.columns import Columns
-from equipoise.pipeline.stages.outcome import Outcome
-from equipoise.pipeline.stages.sample import read_draw
+from equipoise.pipeline.stages.annotate.columns import PairColumns
+from equipoise.pipeline.stages.pairs import Pairs
+from equipoise.pipeline.stages.weigh.sample import read_copies
 
 _BINS = 40
 _SCORES_CHARTED = 12
@@ -32,15 +33,17 @@ class Distribution:
 
 
 def score_distributions(engine: Engine, outcome: Outcome) -> list[Distribution]:
-    columns = outcome.columns
+    """Compute the histogram of each score, for the pool and for the output."""
+    if not (columns := outcome.columns):
+        return []
     edges = {
         name: np.linspace(low, high, _BINS + 1) if high > low else np.array([low - 0.5, low + 0.5])
         for name, low, high in columns.score_ranges[:_SCORES_CHARTED]
     }
     if not edges:
         return []
-    shared = columns, outcome.drawn.stage, edges
-    sums = engine.sum("scores", _histograms, columns.scan.partitions, *shared)
+    partitions = outcome.pairs.partitions
+    sums = engine.sum("scores", _histograms, partitions, columns, outcome.drawn.work, edges)
     return [
         Distribution(name, edges[name], pool[1:], output[1:], _mean(pool) or 0, _mean(output))
         for name, (pool, output) in zip(edges, sums, strict=True)
@@ -52,10 +55,10 @@ def _mean(histogram: Array) -> float | None:
 
 
 def _histograms(
-    number: int, columns: Columns, drawn: WorkFolder, edges: dict[str, Array]
+    number: int, columns: PairColumns, draw: WorkFolder, edges: dict[str, Array]
 ) -> tuple[Array, ...]:
-    """By score, for the pool and for the output: the sum of the scores, then each bin's count."""
-    scores, copies, found = columns.scores(number), read_draw(drawn, number)[0], []
+    """Compute for each score, in the pool and in the output, its sum and then each bin's count."""
+    scores, copies, found = columns.scores(number), read_copies(draw, number), []
     for name, own in edges.items():
         values = scores[name].to_numpy()
         values, counts = values[np.isfinite(values)], copies[np.isfinite(values)]
@@ -69,11 +72,12 @@ def _histograms(
 
 
 def extreme_pairs(engine: Engine, outcome: Outcome) -> dict[str, list[dict[str, Any]]]:
-    """The pairs with the highest `--weight`, and those with the lowest."""
-    columns, partitions = outcome.columns, outcome.columns.scan.partitions
+    """Find the pairs with the highest `--weight`, and those with the lowest."""
+    pairs, columns, partitions = outcome.pairs, outcome.columns, outcome.pairs.partitions
+    assert columns
     ends = None
     for found in engine.stream(
-        "extremes", _extremes, partitions, columns, outcome.drawn.stage, total=len(partitions)
+        "extremes", _extremes, partitions, pairs, columns, outcome.drawn.work, total=len(partitions)
     ):
         ends = _ends(found if ends is None else pl.concat([ends, found]))
     rows = [] if ends is None else ends.to_dicts()
@@ -82,9 +86,9 @@ def extreme_pairs(engine: Engine, outcome: Outcome) -> dict[str, list[dict[str, 
     return {"highest": rows[:half], "lowest": rows[half:][::-1]}
 
 
-def _extremes(number: int, columns: Columns, drawn: WorkFolder) -> pl.DataFrame:
-    pairs = pl.DataFrame(columns.scan.read(number, ["key", "caption"])).with_columns(
-        weight=columns.weights(number), copies=read_draw(drawn, number)[0]
+def _extremes(number: int, pool: Pairs, columns: PairColumns, draw: WorkFolder) -> pl.DataFrame:
+    pairs = pl.DataFrame(pool.read(number, ["key", "caption"])).with_columns(
+        weight=columns.weights(number), copies=read_copies(draw, number)
     )
     scores = columns.scores(number)
     pairs = pairs.with_columns(scores=scores.to_struct() if scores.width else None)

@@ -18,21 +18,22 @@ from equipoise.pipeline.balancing.methods import Census, take_census
 from equipoise.pipeline.balancing.step import scaling
 from equipoise.pipeline.balancing.target import Groups
 from equipoise.pipeline.run import Run
-from equipoise.pipeline.stages.joint import Blocks, StoredJoint
+from equipoise.pipeline.stages.match.joint import Blocks, StoredJoint
 
 
 @contextmanager
 def stored_joint(run: Run, options: EngineOptions) -> Iterator[tuple[StoredJoint, Census]]:
+    """Open a finished run's matches, with an engine to pass over them."""
     if not run.manifest["outcome"]["keywords_seen"]:
         raise InputError(f"{run.path} has no matches. Curate it with --keywords first.")
-    stage = WorkFolder(run.path, run.manifest["stages"]["match"])
+    work = WorkFolder(run.path, run.manifest["stages"]["match"])
     blocks = Blocks(
-        stage, offsets_of(np.array(run.manifest["partitions"])), run.manifest["outcome"]["keywords"]
+        work, offsets_of(np.array(run.manifest["partitions"])), run.manifest["outcome"]["keywords"]
     )
-    sizes = {file.url: file.size for file in storage.walk(stage.url)}
-    if any(blocks.url(number) not in sizes for number in range(blocks.count)):
+    sizes = {file.url: file.size for file in storage.walk(work.url)}
+    if any(work.part(number) not in sizes for number in range(blocks.count)):
         raise InputError(
-            f"{stage.url}: the stored matches are gone. The run's `curate` command remakes them."
+            f"{work.url}: the stored matches are gone. The run's `curate` command remakes them."
         )
     census = Census(run.keywords()["count"].to_numpy().astype(np.float64), run.counts["matched"])
     with start_engine(options, sum(sizes.values())) as engine:
@@ -42,7 +43,7 @@ def stored_joint(run: Run, options: EngineOptions) -> Iterator[tuple[StoredJoint
 
 
 def stored_languages(run: Run) -> tuple[pl.DataFrame, Groups | None]:
-    """The languages that have keywords, in the order of their lists in the joint."""
+    """List the languages that have keywords, in the order of their lists in the joint."""
     listed = run.languages().filter(pl.col("keywords") > 0).sort("language")
     if listed.is_empty():
         return listed, None
@@ -51,7 +52,7 @@ def stored_languages(run: Run) -> tuple[pl.DataFrame, Groups | None]:
 
 
 def joint_spectrum(run: Run, options: EngineOptions) -> Leading:
-    """Of `A / ΣA`: the joint of pairs and keywords as it was matched, before any balancing."""
+    """Compute the leading singular values of the joint as it was matched, before balancing."""
     with stored_joint(run, options) as (joint, census):
 
         def gram(vectors: Columns) -> Columns:

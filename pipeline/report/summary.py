@@ -11,10 +11,10 @@ from equipoise.core.errors import quote
 from equipoise.pipeline.balancing.step import total_variation
 from equipoise.pipeline.config import CurateConfig, default_rounds
 from equipoise.pipeline.formats.piece import Notes
+from equipoise.pipeline.job.inputs import Inputs
 from equipoise.pipeline.languages.codes import ANY_LANGUAGE
-from equipoise.pipeline.stages.balance import Balanced
-from equipoise.pipeline.stages.inputs import Inputs
-from equipoise.pipeline.stages.outcome import Outcome
+from equipoise.pipeline.report.outcome import Outcome
+from equipoise.pipeline.stages.weigh.balance import Balanced
 
 _WARNINGS_KEPT = 20
 _FEW_PAIRS = 0.01
@@ -23,6 +23,7 @@ _SMALL_EFFECTIVE_SHARE = 0.1
 
 
 def keyword_table(outcome: Outcome) -> pl.DataFrame:
+    """Build `report/keywords.parquet`: each keyword's share in the pool, target and output."""
     lists, balanced, drawn = outcome.matches.lists, outcome.balanced, outcome.drawn
     keywords = lists.keywords
     solution, nulls = (
@@ -51,7 +52,7 @@ def keyword_table(outcome: Outcome) -> pl.DataFrame:
 def summarise(
     config: CurateConfig, inputs: Inputs, outcome: Outcome, notes: Notes
 ) -> dict[str, Any]:
-    """The part of `run.json` that describes the outcome."""
+    """Build the part of `run.json` that describes the outcome."""
     balanced, drawn, raking = outcome.balanced, outcome.drawn, outcome.weighted.raking
     census, solution, cap = balanced.census, balanced.solution, drawn.expectation.cap
     selected, written = sum(drawn.repeats.values()), int(drawn.copies.sum())
@@ -71,7 +72,7 @@ def summarise(
             "no_shards": _why_no_shards(config, notes),
             "threshold": solution and solution.threshold,
             "rounds": solution and (config.rounds or default_rounds(config.method)),
-            "weight": inputs.uses.weight,
+            "weight": inputs.required.weight,
             "mean_weight": outcome.weighted.mean_own_weight,
             "raking_rounds": raking and raking.rounds,
             "copies_per_weight": drawn.expectation.scale,
@@ -91,7 +92,7 @@ def summarise(
             "repeats": [list(each) for each in drawn.repeats.items()],
             "damaged_files": len(notes.losses),
         },
-        "joins": [join.record for join in outcome.joins],
+        "joins": [join.record for join in outcome.joins.tables],
     }
     reading = list(dict.fromkeys(notes.warnings))
     if len(reading) > _WARNINGS_KEPT:
@@ -148,6 +149,7 @@ def _target_warnings(inputs: Inputs, balanced: Balanced) -> list[str]:
 
 
 def outcome_warnings(counts: dict[str, Any], outcome: dict[str, Any], method: str) -> list[str]:
+    """Warn if curation came no nearer the target, or if a few pairs dominate the output."""
     warnings = []
     before, after = outcome["pool_distance"], outcome["curated_distance"]
     if method != "none" and after >= before:

@@ -113,7 +113,7 @@ class NearestSearch:
         return pa.table({"row": batch.rows, "image": images, **cells})
 
 
-def _search_cell(cell: int, _: int, search: NearestSearch) -> None:
+def _search_cell(cell: int, search: NearestSearch) -> None:
     rows, cosines = np.zeros(0, np.int64), np.zeros(0, np.float32)
     if found := search.images.receive(cell):
         rows, images = found["row"].to_numpy(), binary_as_rows(found["image"]).view(np.float16)

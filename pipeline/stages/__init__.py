@@ -1,1 +1,1 @@
-"""The stages of a curation job, each a few tasks that know nothing of the engine."""
+"""The steps of curation, in a folder for each phase. `step.py` says what a step is."""

@@ -31,10 +31,10 @@ def make_list(words: pl.Series, phrases: pl.Series, size: int) -> pl.Series:
     """Both are commonest first. Where they do not all fit, phrases get a fifth of the room."""
     words = words.to_frame("word").filter(stands_alone(pl.col("word"))).to_series()
     phrases = phrases.head(max(size - len(words), int(_PHRASE_SHARE * size)))
-    return without_twins(pl.concat([words.head(size - len(phrases)), phrases]))
+    return without_repeats(pl.concat([words.head(size - len(phrases)), phrases]))
 
 
-def without_twins(keywords: pl.Series) -> pl.Series:
+def without_repeats(keywords: pl.Series) -> pl.Series:
     """`straße` and `strasse` would both match, and count each caption twice."""
     folds = [letter.casefold() for letter in UNFOLDED]
     folded = (

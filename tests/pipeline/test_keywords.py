@@ -11,7 +11,8 @@ import polars as pl
 import pytest
 
 from equipoise.pipeline import InputError, KeywordsConfig, build_keywords, limits
-from equipoise.pipeline.stages import plan, vocabulary
+from equipoise.pipeline.stages.match import vocabulary
+from equipoise.pipeline.stages.read import plan
 from support import pools
 from support.pools import curate_in, write
 

@@ -11,7 +11,9 @@ from pathlib import Path
 import pytest
 
 from equipoise.core.output.lock import exclusive
-from equipoise.pipeline import CurateConfig, InputError, JobError, curate, curation, open_run
+from equipoise.pipeline import CurateConfig, InputError, JobError, curate, open_run
+from equipoise.pipeline.stages.read.scan import ScanPool
+from equipoise.pipeline.stages.write.shards import WriteShards
 from support import pools
 from support.pools import digests, write
 
@@ -78,7 +80,7 @@ def test_a_job_killed_in_every_stage_in_turn_ends_with_the_same_bytes(clean, tmp
             or (name[-5:] == ".json" and name[-13:].count(".") > 1)
         }
         # A shuffle's own files go once its result is committed.
-        committed = {name: each for name, each in committed.items() if "/shuffle/" not in name}
+        committed = {name: each for name, each in committed.items() if "/shuffle" not in name}
         assert done.items() < committed.items()
         done = committed
     run = again(clean, tmp_path)
@@ -115,7 +117,7 @@ def test_a_lost_or_cut_shard_is_written_again_and_no_other(clean, finished, left
         ({"seed": 1}, {"sample"}),
         ({"threshold": 3}, {"balance", "sample"}),
         ({"ignore_case": True}, {"match", "balance", "sample"}),
-        ({"where": "width > 5"}, {"scan", "filter", "match", "balance", "sample"}),
+        ({"where": "width > 5"}, {"scan", "dedup", "match", "balance", "sample"}),
     ],
 )
 def test_other_options_are_refused_or_redo_only_the_stages_they_affect(
@@ -133,7 +135,7 @@ def test_other_options_are_refused_or_redo_only_the_stages_they_affect(
         name[5:].split("-")[0]
         for name in fresh
         if name.count("/") == 2 and name.startswith("work/")
-    } == {*redone, "write"}
+    } == {*redone, *(("subset", "samples") if redone else ()), "write"}
     assert len(os.listdir(finished / "work")) == len(os.listdir(f"{clean.path}/work"))
     assert digests(finished) == digests(again(clean, tmp_path / "fresh", **change).path)
 
@@ -149,14 +151,14 @@ def test_a_crash_that_empties_all_but_the_jobs_record_is_made_good(clean, finish
 
 def test_a_tables_plain_copy_that_was_cut_is_not_read_as_fewer_rows(tmp_path, monkeypatch):
     table = write(tmp_path / "t.csv", ("caption\n" + "a dog\n" * 50).encode("utf-16"))
-    scan_pool = curation.scan_pool
+    scan_pool = ScanPool.run
 
     def cut(*arguments):
         (copy,) = (each for each in tmp_path.glob("run/work/plan-*/*") if each.suffix != ".json")
         os.truncate(copy, 20)
         return scan_pool(*arguments)
 
-    monkeypatch.setattr(curation, "scan_pool", cut)
+    monkeypatch.setattr(ScanPool, "run", cut)
     with pytest.raises(JobError, match="cut short"):
         pools.curate_in(tmp_path, table)
 
@@ -209,7 +211,7 @@ def test_input_that_changes_between_scan_and_write_is_noticed(tmp_path, monkeypa
         write(tmp_path / "in" / name, content)
         for name, content in files.get(layout, [("0.tar", pools.tar_bytes(members))])
     ]
-    write_shards = curation.write_shards
+    write_shards = WriteShards.run
 
     def meddle(*arguments):
         content = paths[0].read_bytes()
@@ -218,7 +220,7 @@ def test_input_that_changes_between_scan_and_write_is_noticed(tmp_path, monkeypa
             paths[0].unlink()
         write_shards(*arguments)
 
-    monkeypatch.setattr(curation, "write_shards", meddle)
+    monkeypatch.setattr(WriteShards, "run", meddle)
     with pytest.raises(InputError, match="changed or vanished"):
         pools.curate_in(tmp_path, tmp_path / "in")
     assert not list(tmp_path.glob("run/shards/*"))

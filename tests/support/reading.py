@@ -9,9 +9,9 @@ from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.formats.discovery.discover import discover
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
 from equipoise.pipeline.reasons import Reason
-from equipoise.pipeline.stages.plan import plan_pool
-from equipoise.pipeline.stages.scan import read_partition
-from equipoise.pipeline.stages.shuffle import locate_members
+from equipoise.pipeline.stages.read.plan import plan_pool
+from equipoise.pipeline.stages.read.scan import read_partition
+from equipoise.pipeline.stages.write.shuffle import locate_members
 
 
 def members_of(pieces, pairs, options):

@@ -1,6 +1,6 @@
-"""A tar's captions and metadata from the Parquet file that img2dataset writes beside it.
+"""Reads a tar's captions and metadata from the Parquet file that img2dataset writes beside it.
 
-That spares a download. It is only a guess at what the tar holds, until `stages/checking.py` has
+That spares a download. It is only a guess at what the tar holds, until `stages/img2dataset.py` has
 compared the two.
 """
 
@@ -26,7 +26,7 @@ _COLUMNS = ("key", "caption", "status")
 
 
 def read_tar_metadata(tar: FileInfo, options: ReadOptions, notes: Notes) -> Samples | None:
-    """Samples without `members`, or None if the tar itself has to be read."""
+    """Read a tar's samples, without their `members`. Return None if the tar must be read itself."""
     if not (storage.is_remote(tar.url) and tar.url.endswith(".tar")) or zips.is_member(tar):
         return None
     if options.caption not in (None, "txt") or options.image or partition_values(f"{tar.url}/"):

@@ -12,7 +12,7 @@ import pytest
 from equipoise.core.execution import engine, ray_engine
 from equipoise.core.execution.reach import check_every_node_reaches
 from equipoise.pipeline import CurateConfig, InputError, curate
-from equipoise.pipeline.stages import joint
+from equipoise.pipeline.stages.match import joint
 from support import pools
 from support.pools import digests
 

@@ -1,8 +1,8 @@
 import pytest
 
 from equipoise.pipeline import InputError
-from equipoise.pipeline.stages import dedup as dedup_stage
-from equipoise.pipeline.stages import subset
+from equipoise.pipeline.stages.filter import dedup as dedup_step
+from equipoise.pipeline.stages.write import subset
 from support import pools
 from support.pools import column, curate_in, jpeg, tar_bytes, write
 
@@ -33,7 +33,7 @@ def pool(tmp_path_factory):
 def test_dedup_keeps_the_first_that_passed_where(pool, tmp_path, monkeypatch, dedup, part, relayed):
     if relayed:
         monkeypatch.setattr("equipoise.core.output.exchange._DIRECT_READS_PER_TASK", 0)
-    monkeypatch.setattr(dedup_stage, "_PAIRS_PER_BUCKET", 50)
+    monkeypatch.setattr(dedup_step, "_PAIRS_PER_BUCKET", 50)
     run = curate_in(tmp_path, pool, dedup=dedup, where="n >= 5", no_shards=True)
     identities = [pair[part] for pair in PAIRS[5:]]
     repeats = [

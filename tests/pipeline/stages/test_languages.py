@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 from equipoise.pipeline import InputError, limits
-from equipoise.pipeline.stages import plan
+from equipoise.pipeline.stages.read import plan
 from support.pools import column, curate_in, write, write_files
 
 pytestmark = pytest.mark.usefixtures("no_charts")

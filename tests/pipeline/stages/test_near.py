@@ -11,7 +11,8 @@ from equipoise.core.files import storage
 from equipoise.pipeline import InputError
 from equipoise.pipeline.similarity.likeness import are_alike
 from equipoise.pipeline.similarity.thumbnails import decode_image
-from equipoise.pipeline.stages import near, plan
+from equipoise.pipeline.stages.filter.near import search
+from equipoise.pipeline.stages.read import plan
 from support.photos import drawn, field, photo, saved, shirt
 from support.pools import column, curate_plainly, digests, tar_bytes, write, write_files, written
 
@@ -56,7 +57,7 @@ def pool_of(tmp_path, monkeypatch):
 def test_copies_go_and_the_largest_then_the_first_stays(tmp_path, pool_of, monkeypatch, relayed):
     if relayed:
         monkeypatch.setattr("equipoise.core.output.exchange._DIRECT_READS_PER_TASK", 0)
-        monkeypatch.setattr(near, "_RECORDS_PER_BUCKET", 200)
+        monkeypatch.setattr(search, "_RECORDS_PER_BUCKET", 200)
     images = [
         (seed, each)
         for seed in range(12)
@@ -195,10 +196,10 @@ def test_a_search_that_is_cut_resumes_to_the_bytes_of_ray_on_s3(
     options = {"dedup": "near", "exclude_near": tmp_path / "x"}
     write(tmp_path / "x/a.jpg", copies_of(photo(3))[2])
     with monkeypatch.context() as patch:
-        patch.setattr(near, "are_alike", None)
+        patch.setattr(search, "are_alike", None)
         with pytest.raises(TypeError):
             curate_plainly(tmp_path, pool, **options)
-    monkeypatch.setattr(near.bands, "candidates", None)
+    monkeypatch.setattr(search.bands, "candidates", None)
     resumed = curate_plainly(tmp_path, pool, **options)
     on_ray = curate_plainly(tmp_path, pool, **options, engine="ray", out=f"{bucket}/run")
     assert resumed.counts["dropped"] == {"excluded": 1, "duplicate": 2}

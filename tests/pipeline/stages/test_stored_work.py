@@ -9,7 +9,7 @@ import pytest
 from equipoise.pipeline import CurateConfig, curate
 from equipoise.pipeline.balancing.block import Block
 from equipoise.pipeline.balancing.packing import pack, unpack
-from equipoise.pipeline.stages import pruning, subset
+from equipoise.pipeline.stages.write import pruning, subset
 from support.pools import digests
 
 

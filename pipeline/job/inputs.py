@@ -1,0 +1,198 @@
+"""Everything that a job reads, found and checked before any work starts."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from equipoise.core.compiled import one_array, string_buffers
+from equipoise.core.digest import digest_of
+from equipoise.core.errors import InputError, quote
+from equipoise.core.files import storage
+from equipoise.pipeline import layout
+from equipoise.pipeline.balancing.step import Vector
+from equipoise.pipeline.config import DETECT, CurateConfig
+from equipoise.pipeline.formats.discovery.discover import Pool, discover
+from equipoise.pipeline.formats.lists.folder import read_lists
+from equipoise.pipeline.formats.lists.keywords import read_target
+from equipoise.pipeline.formats.lists.shares import RULES, Target, read_shares
+from equipoise.pipeline.formats.piece import Notes
+from equipoise.pipeline.formats.sources import zips
+from equipoise.pipeline.job.identity import file_records
+from equipoise.pipeline.job.required_columns import RequiredColumns
+from equipoise.pipeline.languages.codes import ANY_LANGUAGE
+from equipoise.pipeline.sql import where
+
+# In the order in which their sets' rows are numbered.
+EXCLUDING = ("exclude_near", "exclude")
+
+_URLS_CHECKED_PER_NODE = 16
+# Parsing text, decoding images and opening files hold the GIL for much of their time.
+_SLOW, _BYTES_PER_FILE = 32, 200_000
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The files that a job reads. The small ones, such as keyword lists, are already loaded."""
+
+    pool: Pool
+    # By option.
+    excluded: dict[str, Pool]
+    # The user's keywords by language; a single file is the list of `ANY_LANGUAGE`.
+    lists: dict[str, pl.Series]
+    # The user's weight for each keyword.
+    target: Vector | None
+    required: RequiredColumns
+    # One for each of `required.tables`, and by column of `--balance-on`.
+    tables: list[Pool]
+    shares: dict[str, Target]
+    # A JSON value that identifies each input, by the name of its option.
+    fingerprints: dict[str, Any]
+
+    def effort(self, *, decodes: bool = False) -> int:
+        """Estimate the job's work, in bytes of plain shards, to decide whether to start Ray."""
+        files = [*self.pool.files, *(file for table in self.tables for file in table.files)]
+        quick = sum(file.size for file in files if file.url.endswith((".tar", ".parquet")))
+        loose = sum(map(len, self.pool.folders.values()))
+        others = sum(file.size for file in files) - quick
+        return quick * (_SLOW if decodes else 1) + others * _SLOW + loose * _BYTES_PER_FILE
+
+    @property
+    def own_lists(self) -> dict[str, pl.Series]:
+        """The keyword lists that are for one language only."""
+        return {code: each for code, each in self.lists.items() if code != ANY_LANGUAGE}
+
+    def some_urls(self) -> list[str]:
+        """Pick a few of the files that tasks will open, to check that every node can read them."""
+        pools = (self.pool, *self.excluded.values(), *self.tables)
+        urls = [
+            zips.outermost(file)
+            for pool in pools
+            for file in (*pool.files, *(files[0] for files in pool.folders.values()))
+        ]
+        return list(
+            dict.fromkeys([*urls[:: -(-len(urls) // _URLS_CHECKED_PER_NODE) or 1], *urls[-1:]])
+        )
+
+
+def gather_inputs(
+    config: CurateConfig, out: str, notes: Notes, ignored: Sequence[str] = ()
+) -> Inputs:
+    """Find and check all that the options name, without reading the pool itself."""
+    if config.where:
+        where.parse(config.where)
+    required = RequiredColumns.of(config)
+    named = (config.keywords, config.target, *(set(required.balanced.values()) - RULES.keys()))
+    lists = [storage.absolute(each) for each in named if each]
+    tables = [find_side_table(each, out, notes) for each in required.tables]
+    joined = [file for table in tables for file in table.sources]
+    pool = discover(
+        config.pool,
+        notes,
+        ignored=[out, *lists, *map(storage.absolute, (*required.tables, *ignored))],
+        caption=config.caption,
+    )
+    excluded = {
+        name: discover(getattr(config, name), notes, ignored=[out], needs_captions=False)
+        for name in EXCLUDING
+        if getattr(config, name)
+    }
+    sources = {
+        "pool": pool.sources,
+        **{name: excluded[name].sources if name in excluded else [] for name in EXCLUDING},
+        "join": joined,
+    }
+    _refuse_overlap(
+        config, out, [*lists, *(file.url for files in sources.values() for file in files)]
+    )
+    given = read_lists(config.keywords, config.encoding, notes.warnings) if config.keywords else {}
+    if given and ANY_LANGUAGE not in given and not config.language:
+        raise InputError(
+            f"{config.keywords} is a folder of lists by language. Pass --language, with a column "
+            f"or `{DETECT}`, or name one of its files."
+        )
+    keywords = given.get(ANY_LANGUAGE, pl.Series("keyword", [], pl.String))
+    shares = {
+        column: read_shares(column, each, config.encoding, notes.warnings)
+        for column, each in required.balanced.items()
+    }
+    target = (
+        _target_weights(config.target, keywords, config.encoding, notes) if config.target else None
+    )
+    fingerprints = {
+        **{name: file_records(files) for name, files in sources.items()},
+        "keywords": _digest(*_contents(given or {ANY_LANGUAGE: keywords})),
+        "target": None if target is None else _digest(target),
+        "balance_on": digest_of(list(shares.items())) if shares else None,
+    }
+    return Inputs(pool, excluded, given, target, required, tables, shares, fingerprints)
+
+
+def find_side_table(location: str, out: str, notes: Notes) -> Pool:
+    """Find the files of a table to join, which may be the output of `score`."""
+    folder = storage.absolute(location)
+    if storage.exists(folder) or not layout.SCORES.holds(folder):
+        return discover([location], notes, ignored=[out])
+    names = map(layout.scores_file, range(layout.SCORES.open(folder)["files"]))
+    return discover([f"{folder}/{name}" for name in names], notes)
+
+
+def _contents(lists: dict[str, pl.Series]) -> Iterator[Any]:
+    for code, keywords in lists.items():
+        yield code.encode()
+        yield from string_buffers(one_array(keywords.to_arrow()))
+
+
+def _digest(*arrays: Any) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(array)
+    return f"sha256:{digest.hexdigest()}"
+
+
+def _refuse_overlap(config: CurateConfig, out: str, urls: list[str]) -> None:
+    written = [f"{out}/{name}" for name in (*layout.FOLDERS, *layout.REPORTS, layout.SUBSET)]
+    clashes = [url for url in urls if storage.is_inside(url, out)]
+    clashes = [
+        url
+        for url in clashes
+        if any(storage.is_inside(url, each) for each in written) or url == out
+    ]
+    clashes += [each for each in config.pool if storage.absolute(each) == out]
+    if clashes:
+        raise InputError(
+            f"{clashes[0]} is input, and --out {config.out} would write over it. "
+            "Choose another --out."
+        )
+
+
+def _as_listed(named: pl.Series, keywords: pl.Series) -> pl.Series:
+    """Spell keywords as the list does. macOS and some editors store `é` as two characters."""
+    is_listed = named.is_in(keywords.implode())
+    if is_listed.all():
+        return named
+    spellings = dict(zip(keywords.str.normalize("NFC"), keywords, strict=True))
+    return named.zip_with(
+        is_listed, pl.Series([spellings.get(each, each) for each in named.str.normalize("NFC")])
+    )
+
+
+def _target_weights(
+    location: str, keywords: pl.Series, code_page: str | None, notes: Notes
+) -> Vector:
+    weights = read_target(location, code_page, notes.warnings)
+    named = _as_listed(pl.Series(list(weights)), keywords)
+    if len(twice := named.filter(named.is_duplicated())):
+        raise InputError(f"{location}: {quote(twice[0])} is there twice, in two Unicode forms.")
+    if len(unknown := named.filter(~named.is_in(keywords.implode()))):
+        raise InputError(
+            f"{location}: {len(unknown):,} of its keywords, such as {quote(unknown[0])}, are not "
+            "in the keyword list. Add them to --keywords, or remove them here."
+        )
+    found = keywords.replace_strict(
+        named, list(weights.values()), default=0.0, return_dtype=pl.Float64
+    )
+    return np.asarray(found.to_numpy())

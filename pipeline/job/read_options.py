@@ -1,0 +1,33 @@
+"""Translates a job's options into what the readers of `formats/` need to know."""
+
+import os
+from dataclasses import fields, replace
+
+from equipoise.core.files import storage
+from equipoise.pipeline.config import SCORE_COLUMNS, CurateConfig, PoolOptions
+from equipoise.pipeline.formats.piece import ReadOptions
+from equipoise.pipeline.job.required_columns import RequiredColumns
+
+
+def pool_options(options: PoolOptions) -> ReadOptions:
+    """Return the options for reading a pool's captions and nothing more."""
+    given = {each.name: getattr(options, each.name) for each in fields(PoolOptions)}
+    given["image_root"] = options.image_root and storage.absolute(options.image_root)
+    return ReadOptions(**given, working_folder=os.getcwd())
+
+
+def read_options(config: CurateConfig) -> ReadOptions:
+    """Return the options for the one scan of the pool, which reads all that later steps need."""
+    required, scores = RequiredColumns.of(config), SCORE_COLUMNS if config.scores else ()
+    sketches = config.dedup == "near" or bool(config.exclude_near)
+    hashes = config.dedup in ("image", "pair") or bool(config.exclude)
+    return replace(
+        pool_options(config),
+        where=None if required.where else config.where,
+        kept=tuple(name for name in required.fields if name not in scores),
+        # A condition that is applied later may leave fewer values.
+        categories=() if required.where else tuple(required.balanced),
+        hash_images=hashes or sketches or config.check_images,
+        check_images=config.check_images,
+        sketch_images=sketches,
+    )

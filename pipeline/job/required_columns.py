@@ -1,0 +1,77 @@
+"""Which side tables and columns a job's options name."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from equipoise.core.errors import InputError, quote
+from equipoise.pipeline.config import DETECT, RECIPE, SCORE_COLUMNS, CurateConfig
+from equipoise.pipeline.sql import where
+
+
+@dataclass(frozen=True)
+class RequiredColumns:
+    """The tables and columns that are needed after the scan.
+
+    The scan itself applies a `--where` that needs only the pool's own columns. `where` is then
+    None.
+    """
+
+    tables: tuple[str, ...]
+    scores_table: str | None
+    where: str | None
+    weight: str | None
+    # By column: the name of a rule, or a file.
+    balanced: dict[str, str]
+    # The columns that the report charts, if they turn out to hold numbers.
+    scores: tuple[str, ...]
+    # Every column, with an option that needs it, if any does.
+    fields: dict[str, str]
+    # How the options spell `language`, which under `--language` means each pair's code.
+    language_names: tuple[str, ...]
+
+    @classmethod
+    def of(cls, config: CurateConfig) -> "RequiredColumns":
+        """Find what these options require."""
+        tables = tuple(dict.fromkeys(filter(None, (config.scores, *config.join))))
+        tested = where.field_names(config.where) if config.where else []
+        condition = config.where if tables or _language_names(config, tested) else None
+        weight = RECIPE if follows_recipe(config) else config.weight
+        balanced = _targets(config.balance_on)
+        fields = dict.fromkeys(SCORE_COLUMNS if config.scores else (), "")
+        if condition:
+            fields |= dict.fromkeys(tested, "--where")
+        if weight:
+            option = "--weight" if config.weight else "--scores"
+            fields |= dict.fromkeys(where.field_names(weight, option), option)
+        scores = tuple(fields)
+        fields |= dict.fromkeys(balanced, "--balance-on")
+        derived = _language_names(config, fields)
+        scores = tuple(name for name in scores if name not in derived)
+        fields = {name: option for name, option in fields.items() if name not in derived}
+        if config.language and config.language != DETECT:
+            fields[config.language] = "--language"
+        return cls(tables, config.scores, condition, weight, balanced, scores, fields, derived)
+
+
+def _language_names(config: CurateConfig, names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(name for name in names if config.language and name.lower() == "language")
+
+
+def follows_recipe(config: CurateConfig) -> bool:
+    """Check whether `--scores` sets the weights, as it does unless `--weight` is given."""
+    return bool(config.scores and not config.weight)
+
+
+def _targets(given: tuple[str, ...]) -> dict[str, str]:
+    targets: dict[str, str] = {}
+    for each in given:
+        column, _, target = (part.strip() for part in each.partition("="))
+        if not (column and target):
+            raise InputError(
+                f"--balance-on {quote(each)} is not COLUMN=TARGET, as in source=sqrt. "
+                "A target is even, sqrt, pool or a `value,weight` table."
+            )
+        if column.lower() in map(str.lower, targets):
+            raise InputError(f"--balance-on names {quote(column)} twice. Give it one target.")
+        targets[column] = target
+    return targets

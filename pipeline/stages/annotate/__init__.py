@@ -1,0 +1,1 @@
+"""Steps that give the pairs more columns, and apply the options that read columns."""

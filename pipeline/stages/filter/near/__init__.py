@@ -1,0 +1,1 @@
+"""The search for resized, re-encoded and marked copies of an image."""

@@ -1,0 +1,1 @@
+"""Steps that choose the keyword lists and match the captions against them."""

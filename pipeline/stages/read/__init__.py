@@ -1,0 +1,1 @@
+"""Steps that cut the pool into partitions and read its captions and metadata."""

@@ -1,0 +1,1 @@
+"""Steps that give each pair its weight and draw its copies."""

@@ -1,0 +1,1 @@
+"""Steps that write the shards and the tables about each pair."""

@@ -1,0 +1,148 @@
+"""The reduce side of the shuffle: each shard collects its copies, and moves their bytes."""
+
+import os
+from contextlib import ExitStack
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from equipoise.core.compiled import Array, offsets_of, one_array, string_buffers
+from equipoise.core.errors import JobError, quote
+from equipoise.core.files import sections, storage
+from equipoise.core.files.storage import FileInfo
+from equipoise.core.output.work import WorkFolder, random_stream
+from equipoise.pipeline.balancing.shuffling import spread_apart
+from equipoise.pipeline.formats.archives import writer
+from equipoise.pipeline.formats.archives.suspects import find_suspects
+from equipoise.pipeline.formats.piece import with_offsets
+from equipoise.pipeline.formats.sources.errors import noticing_change
+from equipoise.pipeline.layout import SIZES, shard_file
+from equipoise.pipeline.stages.read.plan import Plan
+from equipoise.pipeline.stages.step import Context, Step
+from equipoise.pipeline.stages.weigh.sample import Drawn
+from equipoise.pipeline.stages.write.shuffle import ShardPlan, write_map_output
+
+# Below the smallest usual limit on open files, which is 256.
+_OPEN_FILES = 200
+
+
+class WriteShards(Step):
+    """Writes the shards that are not finished yet, or that have lost their size since."""
+
+    name, phase = "write", "write"
+
+    def run(self, context: Context, work: WorkFolder) -> None:
+        if not (plan := context.get(ShardPlan)):
+            return
+        engine, shuffle, copies = context.engine, plan.shuffle, context[Drawn].copies
+        urls = [f"{work.out}/{shard_file(number)}" for number in shuffle.shard_numbers]
+        is_missing = np.isin(np.arange(len(urls)), work.pending("write", urls))
+        feeding = [
+            (number, pieces)
+            for number, pieces in enumerate(context[Plan].partitions)
+            if copies[number] and is_missing[shuffle.reducers_of(number)].any()
+        ]
+        engine.map("shuffle", write_map_output, feeding, context.pairs, plan)
+        suspects = work.commit_each(
+            engine, "write", _write_shard, urls, plan, writes=lambda at: [urls[at]]
+        )
+        context.notes.warnings += _warning_of_suspects(list(filter(None, suspects)))
+        sizes = zip(map(os.path.basename, urls), shuffle.shard_sizes.tolist(), strict=True)
+        storage.write_json(f"{work.out}/{SIZES}", dict(sizes))
+        plan.work.remove()
+
+
+def _warning_of_suspects(found: list[Any]) -> list[str]:
+    if not found:
+        return []
+    name, problem = min(each["first"] for each in found)
+    row, _, key = name.rpartition(".")[0].split("_", 2)
+    return [
+        f"{sum(each['count'] for each in found):,} of the written images are not whole images. "
+        f"That of sample {quote(key)} (row {int(row):,} of report/samples) is {problem}. "
+        "--check-images drops them."
+    ]
+
+
+def _write_shard(reducer: int, url: str, plan: ShardPlan) -> Any:
+    """Write one shard. If any of its images look broken, return their number and the first."""
+    with storage.scratch_file() as scratch, storage.atomic_writer(url) as out:
+        collected = [
+            _collect(plan, partition, reducer, scratch)
+            for partition in plan.shuffle.partitions_of(reducer)
+        ]
+        copies = pa.concat_tables(filter(None, collected))
+        rng = random_stream(plan.seed, "order", reducer)
+        copies = copies.take(
+            spread_apart(copies["image"].to_numpy(), copies["turn"].to_numpy(), rng)
+        )
+        run = len(copies) if len(pc.unique(copies["url"])) <= _OPEN_FILES else _OPEN_FILES
+        suspects = []
+        for start in range(0, len(copies), run):
+            suspects += _move(copies.slice(start, run), scratch, out)
+        writer.write_end(out)
+    return {"count": len(suspects), "first": list(min(suspects))} if suspects else None
+
+
+def _collect(plan: ShardPlan, partition: int, reducer: int, scratch: IO[bytes]) -> pa.Table | None:
+    """Read what a partition sent to this reducer, and append its payload to `scratch`."""
+    if not len(plan.shuffle.places(partition, reducer)):
+        return None
+    url = plan.work.part(partition, "shuffle")
+    start, payload, end = sections.section_bounds(
+        url, 2 * plan.shuffle.reducers_of(partition).index(reducer), 2
+    )
+    table = sections.section_table(storage.read_bytes(url, start, payload))
+    if table is None or not table["url"].null_count:
+        return table
+    members = one_array(table["members"])
+    travelled = np.repeat(np.asarray(table["url"].is_null()), np.diff(members.offsets))
+    offsets = members.values.field("offset").to_numpy() + travelled * scratch.tell()
+    scratch.writelines(storage.read_chunks(url, payload, end))
+    return table.set_column(0, "members", with_offsets(members, offsets))
+
+
+def _move(copies: pa.Table, scratch: IO[bytes], out: IO[bytes]) -> list[tuple[str, str]]:
+    """Write each copy's members, then its caption as `txt`. Return the images that look broken."""
+    members = one_array(copies["members"])
+    extensions, offsets, sizes = members.flatten().flatten()
+    captions, caption_bounds = string_buffers(one_array(copies["caption"]))
+    caption_offsets = scratch.tell() + caption_bounds[:-1] - caption_bounds[0]
+    scratch.write(captions[caption_bounds[0] : caption_bounds[-1]].data)
+    scratch.flush()
+
+    counts = np.diff(members.offsets)
+    after = offsets_of(counts)[1:]
+    owner = np.repeat(np.arange(len(copies)), counts + 1)
+    extension_of = np.insert(np.arange(len(extensions)), after, len(extensions))
+    extensions = pa.concat_arrays([extensions, pa.array(["txt"], extensions.type)]).take(
+        extension_of
+    )
+    dot = pa.scalar(".", extensions.type)
+    names = one_array(pc.binary_join_element_wise(copies["key"].take(owner), extensions, dot))
+
+    files, file_of = _source_files(copies)
+    with noticing_change(*files), ExitStack() as opened:
+        descriptors = [opened.enter_context(open(file.url, "rb", 0)).fileno() for file in files]
+        sources = np.array([*descriptors, scratch.fileno()])[file_of]
+        places = (
+            np.insert(np.repeat(sources, counts), after, scratch.fileno()),
+            np.insert(offsets.to_numpy(), after, caption_offsets),
+            np.insert(sizes.to_numpy(), after, np.diff(caption_bounds)),
+        )
+        try:
+            writer.write_members(out, names, *places)
+        except writer.ShortReadError as error:
+            raise JobError(f"The bytes of {names[error.args[0]]} could not be read.") from None
+        found = find_suspects(extensions, *places)
+    return [(names[member].as_py(), problem) for member, problem in found.items()]
+
+
+def _source_files(copies: pa.Table) -> tuple[list[FileInfo], Array]:
+    """List the distinct files, and the place of each copy's; -1 stands for the scratch file."""
+    file_of = one_array(copies["url"]).dictionary_encode().indices.fill_null(-1).to_numpy()
+    numbers, firsts = np.unique(file_of, return_index=True)
+    rows = copies.select(["url", "size", "version"]).take(firsts[numbers >= 0]).to_pylist()
+    return [FileInfo(os.fsdecode(row["url"]), row["size"], row["version"]) for row in rows], file_of
