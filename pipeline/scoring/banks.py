@@ -130,15 +130,19 @@ def likeliest_scale(bank: PairVectors, scales: NDArray[np.float64]) -> float:
     return float(min(scales, key=loss))
 
 
+def caption_ranks(group: PairVectors) -> Vectors:
+    """Compute, for each image, the share of the group's other captions that its own one beats."""
+    images, texts = (each - each.mean(axis=0) for each in (group.images, group.texts))
+    cosines = images @ texts.T
+    wins = np.sign(cosines.diagonal()[:, None] - cosines).sum(axis=1)
+    return np.asarray((1 + wins / (len(group) - 1)) / 2)
+
+
 def agreement(groups: list[PairVectors]) -> float:
     """Measure how often an image is nearer its own caption than another of its group.
 
-    Chance is a half.
+    Chance is a half. Wrong captions pull it toward that, however good the vectors are.
     """
-    wins = contests = 0.0
-    for group in groups:
-        images, texts = (each - each.mean(axis=0) for each in (group.images, group.texts))
-        cosines = images @ texts.T
-        wins += np.sign(cosines.diagonal()[:, None] - cosines).sum()
-        contests += len(group) * (len(group) - 1)
-    return float(1 + wins / contests) / 2
+    ranks = np.concatenate([caption_ranks(group) for group in groups])
+    others = np.concatenate([np.full(len(group), len(group) - 1) for group in groups])
+    return float(np.average(ranks, weights=others))

@@ -1,5 +1,6 @@
 """All that scoring learns from a sample of the pool, and the scores that it then gives any pair."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from equipoise.pipeline.scoring.banks import (
     AlignmentBank,
     Bank,
     agreement,
+    caption_ranks,
     density_bank,
     likeliest_scale,
 )
@@ -23,11 +25,17 @@ _BANK_PAIRS = 4096
 # A pair costs the bank's size times its width, so wide vectors get a smaller bank.
 _BANK_NUMBERS, _SMALLEST_BANK = 768 * 1024, 1024
 _TRIAL_PAIRS = 1024
+# Vectors of one width that agree this well share a space, and no heads are tried.
 _SHARED_AGREEMENT = 0.7
 _SCALES = np.geomspace(5, 100, 14)
 _SCALE_OF_HEADS = 20.0
 # Of a pair in fitting heads, as a multiple of the mean.
 _LARGEST_WEIGHT = 20
+# Heads must beat raw vectors of one width by this many standard errors, on this many pairs.
+_STANDARD_ERRORS, _CONTEST_PAIRS = 3, 8192
+
+# For images and for texts.
+Heads = tuple[Head, Head]
 
 
 @dataclass(frozen=True)
@@ -57,12 +65,12 @@ class Density:
 class SharedSpace:
     """The space in which images and texts are compared: under fitted heads, or as they are."""
 
-    heads: tuple[Head, Head] | None
+    heads: Heads | None
     bank: AlignmentBank
 
     @classmethod
     def fit(
-        cls, heads: tuple[Head, Head] | None, pairs: PairVectors, scale: float, k: int
+        cls, heads: Heads | None, pairs: PairVectors, scale: float, k: int
     ) -> "SharedSpace":
         """Balance a bank of these pairs in `k` steps."""
         pairs = _projected(heads, pairs)
@@ -84,6 +92,7 @@ class Scorer:
     spaces: tuple[SharedSpace, ...]
     density: Density
     agreement: float
+    sample_size: int
 
     @classmethod
     def fit(cls, sample: PairVectors, config: ScoreConfig) -> "Scorer":
@@ -95,16 +104,13 @@ class Scorer:
             )
         density = Density.fit(sample)
         bank, trial = sample[:_BANK_PAIRS], sample[:_TRIAL_PAIRS]
-        if _shares_a_space(trial, config.heads):
+        if (heads := _choose_heads(sample, density, config.heads)) is None:
             scale = config.scale or likeliest_scale(trial, _SCALES)
-            return cls((SharedSpace.fit(None, bank, scale, config.k),), density, agreement([trial]))
-        # Fitted on the pool as it is, heads would learn its commonest pairs and little else.
-        weights = np.exp(-DENSITY_POWER * density.of(sample).astype(np.float64))
-        heads = canonical_heads(sample, np.minimum(weights, _LARGEST_WEIGHT * weights.mean()))
+            space = SharedSpace.fit(None, bank, scale, config.k)
+            return cls((space,), density, agreement([trial]), len(sample))
         scale = config.scale or _SCALE_OF_HEADS
         spaces = tuple(SharedSpace.fit(each, bank, scale, config.k) for each in heads)
-        unseen = [_projected(each, trial[trial.folds == fold]) for fold, each in enumerate(heads)]
-        return cls(spaces, density, agreement([each for each in unseen if len(each) > 1]))
+        return cls(spaces, density, agreement(_by_fold(trial, heads)), len(sample))
 
     def score(self, pairs: PairVectors) -> Vectors:
         """Compute `cosine`, `alignment` and `density`, as the three rows of a matrix."""
@@ -116,18 +122,40 @@ class Scorer:
         return scores
 
 
-def _shares_a_space(sample: PairVectors, heads: str) -> bool:
+def _choose_heads(sample: PairVectors, density: Density, wanted: str) -> list[Heads] | None:
+    """Fit the heads of each fold, or return None where the vectors are better as they are."""
     image, text = sample.images.shape[1], sample.texts.shape[1]
-    if heads == "none" and image != text:
+    if wanted == "none" and image != text:
         raise InputError(
             f"--heads none needs vectors of one width, and these are {image:,} and {text:,} wide."
         )
-    if heads != "auto":
-        return heads == "none"
-    return image == text and agreement([sample]) >= _SHARED_AGREEMENT
+    may_share = wanted == "auto" and image == text
+    if wanted == "none" or (may_share and agreement([sample[:_TRIAL_PAIRS]]) >= _SHARED_AGREEMENT):
+        return None
+    # Fitted on the pool as it is, heads would learn its commonest pairs and little else.
+    weights = np.exp(-DENSITY_POWER * density.of(sample).astype(np.float64))
+    heads = canonical_heads(sample, np.minimum(weights, _LARGEST_WEIGHT * weights.mean()))
+    # A low agreement may only mean that many captions are wrong, which lowers that of heads too.
+    return heads if not may_share or _beat_raw_vectors(heads, sample[:_CONTEST_PAIRS]) else None
 
 
-def _projected(heads: tuple[Head, Head] | None, pairs: PairVectors) -> PairVectors:
+def _beat_raw_vectors(heads: list[Heads], pairs: PairVectors) -> bool:
+    """Check that heads rank captions better than the raw vectors do, by more than chance could."""
+    under_heads, raw = (
+        np.concatenate([caption_ranks(group) for group in _by_fold(pairs, each)])
+        for each in (heads, [None] * len(heads))
+    )
+    gains = under_heads - raw
+    return bool(gains.mean() > _STANDARD_ERRORS * gains.std() / np.sqrt(len(gains)))
+
+
+def _by_fold(pairs: PairVectors, heads: Sequence[Heads | None]) -> list[PairVectors]:
+    """Project each fold's pairs by the heads that were fitted without them."""
+    folds = (_projected(each, pairs[pairs.folds == fold]) for fold, each in enumerate(heads))
+    return [each for each in folds if len(each) > 1]
+
+
+def _projected(heads: Heads | None, pairs: PairVectors) -> PairVectors:
     if heads is None:
         return pairs
     return replace(pairs, images=heads[0](pairs.images), texts=heads[1](pairs.texts))
