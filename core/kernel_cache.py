@@ -1,90 +1,162 @@
-"""numba's cache of machine code, shared by a node's processes and by the jobs sent to it."""
+"""Where the kernels' machine code is kept between jobs.
+
+numba notices changes to a kernel's own file only, though the machine code also holds functions and
+constants from other files. It also files its cache under the source's path, which changes when Ray
+unpacks a job's code. So we give numba a copy of the kernel's file, in a folder that is named for a
+digest of the whole package, and numba caches the kernel as it would any other function there. None
+of numba's settings change, so the user's own compiled code is not affected.
+"""
 
 import fcntl
 import hashlib
 import os
-from contextlib import ExitStack, suppress
+import shutil
+import stat
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from types import FunctionType
+from typing import Any, cast
 
-from numba.core import caching
-from numba.core.compiler_lock import global_compiler_lock
+import numba
+from llvmlite.binding import get_host_cpu_name
 
 from equipoise.core.progress import log
 
-_PACKAGE = Path(__file__).parent.parent
-# Below a node's session folder, where Ray unpacks the code that comes with each job.
-_SHIPPED = "runtime_resources"
+_PACKAGES = ("cli", "core", "eval", "pipeline", "training")
+_PREFIX = "equipoise-kernels-"
+_DIGEST_LENGTH = 32
+_SECONDS_KEPT_UNUSED = 7 * 24 * 3600
+_IMPORTED_AT = time.time()
+
+Function = Callable[..., Any]
 
 
-class _ShippedLocator(caching.InTreeCacheLocator):  # type: ignore[misc]
-    """Code that came with a job may be unpacked anew each time, so it is known by its content."""
-
-    def get_cache_path(self) -> str:
-        return _shipped_folder()
-
-    def get_source_stamp(self) -> None:
-        return None
-
-    @classmethod
-    def from_function(cls, function: Any, file: str) -> Any:
-        return super().from_function(function, file) if _SHIPPED in _PACKAGE.parts else None
-
-
-@cache
-def _shipped_folder() -> str:
-    sources = sorted(_PACKAGE.glob("**/*.py"))
-    digest = hashlib.sha256(b"\0".join(map(Path.read_bytes, sources))).hexdigest()[:32]
-    session = _PACKAGE.parts[: _PACKAGE.parts.index(_SHIPPED)]
-    return os.path.join(*session, "equipoise-kernels", digest)
+def compile_or_load(function: Function, signature: tuple[Any, ...], **options: Any) -> Function:
+    """Return the function compiled for these argument types, from the cache if it is there."""
+    # A full disk or a folder that vanishes should cost time, and not the job.
+    with suppress(OSError):
+        folder = _cache_folder()
+        if folder and not _sources_changed():
+            return _through_cache(folder, function, signature, options)
+    _announce(
+        "compiling for this machine; the result cannot be kept, because no cache folder is "
+        "writable (NUMBA_CACHE_DIR names one) or Equipoise changed while it ran"
+    )
+    return cast(Function, numba.njit([signature], **options)(function))
 
 
-class _Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]
-    _locator_classes = (_ShippedLocator, *caching.CompileResultCacheImpl._locator_classes)
+def _through_cache(
+    folder: Path, function: Function, signature: tuple[Any, ...], options: dict[str, Any]
+) -> Function:
+    source = folder / f"{function.__module__}.py"
+    marker = folder / f"{function.__module__}.{function.__name__}-{_digest(signature)}.done"
+
+    def load() -> Function:
+        jit = numba.njit([signature], cache=True, **options)
+        return cast(Function, jit(_as_if_defined_in(source, function)))
+
+    # One process compiles a kernel, and the others wait for its result.
+    if not (marker.exists() and source.exists()):
+        with _locked(source.with_suffix(".lock")):
+            if not source.exists():
+                shutil.copyfile(function.__code__.co_filename, source)
+            if not marker.exists():
+                _announce("compiling for this machine; later jobs will not need to")
+                compiled = load()
+                marker.touch()
+                return compiled
+    return load()
 
 
-class _Cache(caching.FunctionCache):  # type: ignore[misc]
-    """One process compiles a kernel, and the others wait for its result."""
+def _as_if_defined_in(source: Path, function: Function) -> Function:
+    code = function.__code__.replace(co_filename=str(source))
+    return FunctionType(code, function.__globals__)
 
-    _impl_class = _Storage
 
-    def __init__(self, function: Any, held: ExitStack, allocates: bool) -> None:
-        super().__init__(function)
-        self._allocates = allocates
-        self._held, self._lock = held, f"{self.cache_path}/{self._impl.filename_base}.lock"
-
-    def load_overload(self, *key: Any) -> Any:
-        if stored := self._load(*key):
-            return stored
-        # Without a lock each process merely compiles for itself.
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    with path.open("w") as file:
+        # Where the file system has no locks, each process merely compiles for itself.
         with suppress(OSError):
-            fcntl.flock(self._held.enter_context(open(self._lock, "w")), fcntl.LOCK_EX)  # noqa: SIM115
-        stored = self._load(*key)
-        if not stored:
-            _announce()
-        return stored
-
-    def _load(self, *key: Any) -> Any:
-        if self._allocates:
-            return super().load_overload(*key)
-        # numba would first import all that it can compile, and SciPy with it.
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(*key)
+            fcntl.flock(file, fcntl.LOCK_EX)
+        yield
 
 
 @cache
-def _announce() -> None:
-    log.info("compiling for this machine; later jobs will not need to")
+def _announce(message: str) -> None:
+    log.info(message)
 
 
-def keep_on_disk(dispatcher: Any) -> Any:
-    held, compile = ExitStack(), dispatcher.compile
+@cache
+def _cache_folder() -> Path | None:
+    """Make this version's folder in the first place that is writable, if there is one."""
+    name = _PREFIX + _version_digest()
+    for place in (_chosen_folder, _user_cache_folder, _private_temporary_folder):
+        with suppress(OSError):
+            if parent := place():
+                folder = parent / name
+                folder.mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=folder).close()
+                os.utime(folder)
+                _remove_unused_versions(parent)
+                return folder
+    return None
 
-    def compile_and_unlock(signature: Any) -> Any:
-        with global_compiler_lock, held:
-            return compile(signature)
 
-    dispatcher._cache = _Cache(dispatcher.py_func, held, dispatcher.targetoptions["_nrt"])
-    dispatcher.compile = compile_and_unlock
-    return dispatcher
+def _chosen_folder() -> Path | None:
+    return Path(numba.config.CACHE_DIR).absolute() if numba.config.CACHE_DIR else None
+
+
+def _user_cache_folder() -> Path | None:
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    return folder / "equipoise" if folder.is_absolute() else None
+
+
+def _private_temporary_folder() -> Path | None:
+    """Return a folder that only this user can write to, since what it holds will be run."""
+    folder = Path(tempfile.gettempdir(), f"equipoise-cache-{os.geteuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    found = folder.lstat()
+    is_own = stat.S_ISDIR(found.st_mode) and found.st_uid == os.geteuid()
+    return folder if is_own and not found.st_mode & 0o077 else None
+
+
+def _remove_unused_versions(parent: Path) -> None:
+    for folder in parent.glob(_PREFIX + "?" * _DIGEST_LENGTH):
+        with suppress(OSError):
+            if time.time() - folder.stat().st_mtime > _SECONDS_KEPT_UNUSED:
+                # Under NUMBA_CACHE_DIR, numba's files are in a folder whose name extends ours.
+                for each in parent.glob(f"{folder.name}*"):
+                    shutil.rmtree(each, ignore_errors=True)
+
+
+def _version_digest() -> str:
+    """Digest all that decides the machine code: the package, the compiler and the processor."""
+    compiler = numba.__version__, bool(numba.config.BOUNDSCHECK), sys.implementation.cache_tag
+    sources = [(name, _digest(path.read_bytes())) for name, path in _sources().items()]
+    return _digest((sources, compiler, get_host_cpu_name()))
+
+
+def _digest(value: object) -> str:
+    content = value if isinstance(value, bytes) else repr(value).encode()
+    return hashlib.sha256(content).hexdigest()[:_DIGEST_LENGTH]
+
+
+@cache
+def _sources() -> dict[str, Path]:
+    """List the package's source files, by their names within it."""
+    root = Path(__file__).parent.parent
+    paths = (path for package in _PACKAGES for path in (root / package).glob("**/[!.]*.py"))
+    return {str(path.relative_to(root)): path for path in sorted(paths)}
+
+
+def _sources_changed() -> bool:
+    """Say whether files changed under this process, whose code may then differ from the digest."""
+    now = time.time()
+    # A time in the future comes from a file server's clock, and not from a change.
+    return any(_IMPORTED_AT < path.stat().st_ctime <= now for path in _sources().values())

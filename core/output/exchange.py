@@ -20,6 +20,7 @@ from itertools import count, pairwise
 import numpy as np
 import pyarrow as pa
 
+from equipoise.core.borrowing import borrowed
 from equipoise.core.compiled import Array, kernel, offsets_of, string_buffers
 from equipoise.core.execution.engine import Engine, Shared, T
 from equipoise.core.files import remote, sections, storage
@@ -202,6 +203,7 @@ def bucket_of(keys: pa.Array, buckets: int) -> Array:
 @kernel
 def _hash(data: Array, offsets: Array, hashes: Array) -> None:
     """FNV-1a. Library hashes may differ between nodes, and between a start and its resume."""
+    data = borrowed(data)
     for row in range(len(hashes)):
         value = np.uint64(0xCBF29CE484222325)
         for byte in data[offsets[row] : offsets[row + 1]]:

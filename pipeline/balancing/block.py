@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from equipoise.core.borrowing import borrowed
 from equipoise.core.compiled import Array, kernel, offsets_of, readonly
 from equipoise.core.intrinsics import unsigned
 from equipoise.pipeline.balancing.step import Vector
@@ -99,7 +100,7 @@ def _transposed_times(indptr: Array, indices: Array, u: Array, out: Array) -> No
 
 @kernel
 def _rarest(indptr: Array, indices: Array, counts: Array, out: Array) -> None:
-    filled = 0
+    indices, filled = borrowed(indices), 0
     for row in range(len(indptr) - 1):
         if indptr[row] == indptr[row + 1]:
             continue

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from equipoise.core.compiled import Array, allocating_kernel, inner, offsets_of
+from equipoise.core.compiled import Array, inner, kernel, offsets_of
 from equipoise.pipeline.balancing.marginals import Marginal
 from equipoise.pipeline.balancing.step import Vector
 
@@ -43,7 +43,7 @@ def round_strata(
     return copies
 
 
-@allocating_kernel
+@kernel
 def _swap(
     extra: Array,
     odds: Array,

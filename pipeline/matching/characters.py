@@ -2,29 +2,33 @@
 
 import numpy as np
 
-from equipoise.core.compiled import Array, inlined, inner, kernel, readonly
-from equipoise.core.intrinsics import VECTOR_BYTES, bytes_with, lowest_bit, unsigned
+from equipoise.core.borrowing import borrowed
+from equipoise.core.compiled import Array, inner, kernel, readonly
+from equipoise.core.intrinsics import VECTOR_BYTES, bytes_with, trailing_zeros, unsigned
 from equipoise.pipeline.matching.alphabet import CODE_POINTS, Alphabet
 
 _LAST_CODE = CODE_POINTS - 1
 
 
-@inlined
+@inner
 def next_past_ascii(data: Array, position: int, end: int) -> int:
-    """Or `end`, if there is no such byte."""
+    """Find the next byte that is not ASCII, or return `end` if there is none."""
     while position + VECTOR_BYTES <= end:
         found = bytes_with(data, position, 0x80)
         if found:
-            return position + lowest_bit(found)  # type: ignore[no-any-return]
+            return position + trailing_zeros(found)  # type: ignore[no-any-return]
         position += VECTOR_BYTES
     while position < end and data[unsigned(position)] < 0x80:
         position += 1
     return position
 
 
-@inlined
+@inner
 def character(data: Array, position: int, end: int) -> tuple[int, int]:
-    """The code point past ASCII at `position`, and its size. A broken one is U+FFFD, of a byte."""
+    """Decode the non-ASCII character at `position` into its code point and size in bytes.
+
+    A broken character is U+FFFD, and one byte long.
+    """
     lead = data[unsigned(position)]
     size = 2 + (lead >= 0xE0) + (lead >= 0xF0)
     if lead < 0xC2 or position + size > end:
@@ -37,7 +41,7 @@ def character(data: Array, position: int, end: int) -> tuple[int, int]:
 
 
 def rows_holding(data: Array, offsets: Array, marked: Array) -> Array:
-    """By row: whether it holds a marked character. No ASCII character is marked."""
+    """Say for each row whether it holds a marked character. ASCII characters cannot be marked."""
     found = np.zeros(len(offsets) - 1, np.bool_)
     _mark_rows(data, offsets, readonly(marked), found)
     return found
@@ -45,6 +49,7 @@ def rows_holding(data: Array, offsets: Array, marked: Array) -> Array:
 
 @kernel
 def _mark_rows(data: Array, offsets: Array, marked: Array, found: Array) -> None:
+    data = borrowed(data)
     position, end, row = offsets[0], offsets[len(found)], 0
     while True:
         position = next_past_ascii(data, position, end)

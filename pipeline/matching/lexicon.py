@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equipoise.core.compiled import Array, inlined, inner
+from equipoise.core.compiled import Array, inner
 from equipoise.core.intrinsics import eight_bytes, prefetch, unsigned
 
 NUMBER = (1 << 32) - 1
@@ -21,6 +21,8 @@ _MASKS = np.frombuffer(b"".join((b"\xff" * min(n, 15)).ljust(16, b"\0") for n in
 
 
 class Lexicon(NamedTuple):
+    """A hash table of tokens, and their spellings."""
+
     rows: Array
     # Token n is `spellings[ends[n]:ends[n + 1]]`.
     spellings: Array
@@ -28,28 +30,29 @@ class Lexicon(NamedTuple):
 
 
 def new_lexicon(tokens: int, size: int) -> Lexicon:
-    """At most half full, so probes are short and always end."""
+    """Make an empty lexicon. It is never more than half full, so probes are short and end."""
     rows = np.zeros(3 * (2 * tokens + 1), np.int64)
     return Lexicon(rows, np.empty(size, np.uint8), np.zeros(tokens + 2, np.int64))
 
 
-@inlined
+@inner
 def short_key(text: Array, start: int, end: int) -> tuple[int, int]:
-    """For a longer token, a key that no row has."""
+    """Return a short token's two-word key. A longer token gets a key that no row has."""
     size = end - start if end - start <= OWN_KEY_BYTES else OWN_KEY_BYTES + 1
     low = eight_bytes(text, start) & _MASKS[unsigned(2 * size)]
     high = eight_bytes(text, start + 8) & _MASKS[unsigned(2 * size + 1)]
     return low, high | size + 1 << 56
 
 
-@inlined
+@inner
 def mixed(low: int, high: int) -> int:
-    """Its high bits depend on all of the key's."""
+    """Hash a two-word key, so that the result's high bits depend on all of the key's."""
     return low * GOLDEN ^ high * _MIXER
 
 
-@inlined
+@inner
 def home(key: int, rows: int) -> int:
+    """Return the row of a hash table at which the search for a key starts."""
     return ((key ^ key >> 32 & NUMBER) * _MIXER >> 33 & NUMBER >> 1) * rows >> 31
 
 
@@ -67,16 +70,17 @@ def key_tokens(size: int, text: Array, spans: Array, count: int, keys: Array) ->
         keys[unsigned(3 * token + 2)] = 3 * home(mixed(low, high), size // 3)
 
 
-@inlined
+@inner
 def fetch_homes(rows: Array, keys: Array, count: int) -> None:
+    """Prefetch the row at which the search for each token starts."""
     for token in range(count):
         prefetch(rows, keys[unsigned(3 * token + 2)])
         prefetch(rows, keys[unsigned(3 * token + 2)] + 2)
 
 
-@inlined
+@inner
 def find_token(lexicon: Lexicon, text: Array, spans: Array, keys: Array, token: int) -> int:
-    """Where the row starts that holds the token, or else the free row where it would go."""
+    """Find the start of the row that holds the token, or of the free row where it would go."""
     rows, low, high = lexicon.rows, keys[unsigned(3 * token)], keys[unsigned(3 * token + 1)]
     row: int = keys[unsigned(3 * token + 2)]
     while rows[unsigned(row + 2)]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
+from equipoise.core.borrowing import borrowed
 from equipoise.core.compiled import Array, binary_array, kernel, string_buffers
 from equipoise.core.intrinsics import unsigned
 from equipoise.pipeline.matching.alphabet import Alphabet
@@ -15,14 +16,14 @@ from equipoise.pipeline.matching.lexicon import (
     key_tokens,
     new_lexicon,
 )
-from equipoise.pipeline.matching.tokens import Batch, most_tokens, new_batch, tokenise
+from equipoise.pipeline.matching.tokens import TokenBatch, most_tokens, new_batch, tokenise
 
 # A lexicon never grows: past this many distinct tokens, or this many in all, a new one starts.
 _DISTINCT, _TOKENS = 1 << 19, 1 << 24
 
 
 def number_tokens(letters: Alphabet, texts: pa.Array) -> Iterator[tuple[pa.Array, Array]]:
-    """For some texts at a time: their distinct tokens, and each token's place among those.
+    """Yield, for some texts at a time, their distinct tokens and each token's place among those.
 
     The token at place 0 is empty, and ends every text.
     """
@@ -39,7 +40,10 @@ def number_tokens(letters: Alphabet, texts: pa.Array) -> Iterator[tuple[pa.Array
 def numbered(
     letters: Alphabet, data: Array, offsets: Array, distinct: int, tokens: int | None = None
 ) -> tuple[int, Lexicon, Array]:
-    """As many texts as there is room for, their lexicon, and their tokens' numbers and zeros."""
+    """Number the tokens of as many texts as there is room for.
+
+    Returns the count of those texts, their lexicon, and the numbers, with a zero after each text.
+    """
     batch, size = new_batch(offsets), 3 * int(offsets[-1] - offsets[0])
     most = size + 2 * len(offsets)
     lexicon = new_lexicon(min(distinct, most), size)
@@ -55,11 +59,13 @@ def _number(
     letters: Alphabet,
     data: Array,
     offsets: Array,
-    batch: Batch,
+    batch: TokenBatch,
     keys: Array,
     lexicon: Lexicon,
     numbers: Array,
 ) -> tuple[int, int, int]:
+    letters, batch, lexicon = borrowed((letters, batch, lexicon))
+    data, offsets, keys = borrowed((data, offsets, keys))
     (table, spellings, ends), text, spans = lexicon, batch.text, batch.spans
     first = distinct = count = spelled = 0
     while first < len(offsets) - 1:

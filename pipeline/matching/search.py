@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equipoise.core.compiled import Array, inlined, inner, kernel
+from equipoise.core.borrowing import borrowed
+from equipoise.core.compiled import Array, inner, kernel
 from equipoise.core.intrinsics import (
     VECTOR_BYTES,
     bytes_with,
-    lowest_bit,
     prefetch,
+    trailing_zeros,
     unsigned,
     without_lowest_bit,
 )
@@ -22,7 +23,13 @@ from equipoise.pipeline.matching.lexicon import (
     mixed,
     short_key,
 )
-from equipoise.pipeline.matching.tokens import Batch, first_bits, most_tokens, new_batch, tokenise
+from equipoise.pipeline.matching.tokens import (
+    TokenBatch,
+    first_bits,
+    most_tokens,
+    new_batch,
+    tokenise,
+)
 from equipoise.pipeline.matching.trie import (
     Trie,
     edge_home,
@@ -51,7 +58,7 @@ class _Scratch(NamedTuple):
 def search(
     alphabet: Alphabet, lexicon: Lexicon, trie: Trie, data: Array, offsets: Array
 ) -> tuple[Array, Array]:
-    """The keywords of each text, as CSR."""
+    """Find the keywords of each text, as the `indptr` and `indices` of a CSR matrix."""
     batch, keywords = new_batch(offsets), len(trie.twins)
     tokens = most_tokens(batch)
     scratch = _Scratch(
@@ -79,13 +86,15 @@ def _search(
     trie: Trie,
     data: Array,
     offsets: Array,
-    batch: Batch,
+    batch: TokenBatch,
     scratch: _Scratch,
     first: int,
     indptr: Array,
     indices: Array,
 ) -> int:
     """Fill in the rows from `first` on. Returns the row at which `indices` ran out of room."""
+    alphabet, lexicon, trie, batch, scratch = borrowed((alphabet, lexicon, trie, batch, scratch))
+    data, offsets, indptr, indices = borrowed((data, offsets, indptr, indices))
     while first < len(offsets) - 1:
         rows = tokenise(alphabet, data, offsets, first, batch)
         tokens = batch.first_token[rows]
@@ -128,7 +137,7 @@ def _look_up(lexicon: Lexicon, text: Array, spans: Array, tokens: int, scratch: 
         entries[unsigned(missed[unsigned(token)])] = recent[unsigned(row + 2)] = entry
 
 
-@inlined
+@inner
 def _recent_row(low: int, high: int) -> int:
     return 3 * (mixed(low, high) >> 64 - _RECENT_BITS & (1 << _RECENT_BITS) - 1)
 
@@ -140,7 +149,7 @@ def _marked(marks: Array, tokens: int, found: Array) -> int:
     while first < tokens:
         bits = bytes_with(marks, first, 1) & first_bits(tokens - first)
         while bits:
-            found[unsigned(count)] = first + lowest_bit(bits)
+            found[unsigned(count)] = first + trailing_zeros(bits)
             bits, count = without_lowest_bit(bits), count + 1
         first += VECTOR_BYTES
     return count
@@ -196,7 +205,7 @@ def _collect(
     return rows
 
 
-@inlined
+@inner
 def _record(twins: Array, entry: int, stamp: int, seen: Array, indices: Array, count: int) -> int:
     """Append the entry's keywords, unless it has none or this row has them already."""
     keyword = keyword_of(entry)

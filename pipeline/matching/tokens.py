@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equipoise.core.compiled import Array, inlined, inner
+from equipoise.core.compiled import Array, inner
 from equipoise.core.intrinsics import (
     VECTOR_BYTES,
     bytes_with,
-    lowest_bit,
+    trailing_zeros,
     unsigned,
     without_lowest_bit,
 )
@@ -34,7 +34,7 @@ _BATCH_ROWS = 64
 _BATCH_BYTES = 2048
 
 
-class Batch(NamedTuple):
+class TokenBatch(NamedTuple):
     """Scratch space for a few texts. Row r has the tokens `first_token[r]:first_token[r + 1]`."""
 
     capacity: int
@@ -46,21 +46,23 @@ class Batch(NamedTuple):
     spans: Array
 
 
-def new_batch(offsets: Array) -> Batch:
+def new_batch(offsets: Array) -> TokenBatch:
+    """Make scratch space that can hold the longest of these texts."""
     capacity = max(_BATCH_BYTES, int(np.diff(offsets).max(initial=0)))
     # Case folding can triple a text, and a whole vector is read wherever it ends.
     text, flags = np.zeros((2, 3 * capacity + 2 * VECTOR_BYTES), np.uint8)
     bounds, first_token = np.zeros((2, _BATCH_ROWS + 1), np.int64)
     spans = np.empty(2 * (3 * capacity + _BATCH_ROWS + 2), np.int64)
-    return Batch(capacity, text, flags, bounds, first_token, spans)
+    return TokenBatch(capacity, text, flags, bounds, first_token, spans)
 
 
-def most_tokens(batch: Batch) -> int:
+def most_tokens(batch: TokenBatch) -> int:
+    """Return the number of tokens that the batch has room for."""
     return len(batch.spans) // 2
 
 
 @inner
-def tokenise(alphabet: Alphabet, data: Array, offsets: Array, first: int, batch: Batch) -> int:
+def tokenise(alphabet: Alphabet, data: Array, offsets: Array, first: int, batch: TokenBatch) -> int:
     """Fill the batch with texts from row `first` on, and return how many it took."""
     bounds, rows, count = batch.bounds, 0, 0
     bounds[0] = offsets[unsigned(first)]
@@ -102,12 +104,13 @@ def _flag(rule: int, kinds: Array, text: Array, end: int, flags: Array) -> None:
         position += 1
 
 
-@inlined
+@inner
 def first_bits(count: int) -> int:
+    """Return a mask of the lowest `count` bits, or of all 64."""
     return -1 if count >= VECTOR_BYTES else ~(-1 << count)
 
 
-@inlined
+@inner
 def _cut_between_kinds(flags: Array, start: int, end: int, spans: Array, count: int) -> int:
     opened, closed = 2 * count, 2 * count + 1
     solid = right = letters = 0
@@ -124,23 +127,23 @@ def _cut_between_kinds(flags: Array, start: int, end: int, spans: Array, count: 
         starts, ends = solid & ~joined, (solid << 1 | was_solid) & ~joined
         # Storing in vain costs less than a branch that cannot be predicted.
         while starts | ends:
-            spans[unsigned(opened)] = start + lowest_bit(starts)
-            spans[unsigned(closed)] = start + lowest_bit(ends)
+            spans[unsigned(opened)] = start + trailing_zeros(starts)
+            spans[unsigned(closed)] = start + trailing_zeros(ends)
             opened, closed = opened + 2 * (starts != 0), closed + 2 * (ends != 0)
             starts, ends = without_lowest_bit(starts), without_lowest_bit(ends)
         start += VECTOR_BYTES
     return opened >> 1
 
 
-@inlined
+@inner
 def _cut_at_spaces(flags: Array, start: int, end: int, spans: Array, count: int) -> int:
-    """At every one, so two spaces in a row hold an empty token, as MetaCLIP's rule implies."""
+    """Cut at every space. Two in a row hold an empty token, as MetaCLIP's rule implies."""
     place = 2 * count
     spans[unsigned(place)] = start
     while start < end:
         cuts = ~bytes_with(flags, start, RUN & ~SOLID) & first_bits(end - start)
         while cuts:
-            cut, cuts = start + lowest_bit(cuts), without_lowest_bit(cuts)
+            cut, cuts = start + trailing_zeros(cuts), without_lowest_bit(cuts)
             spans[unsigned(place + 1)] = spans[unsigned(place + 2)] = cut
             spans[unsigned(place + 3)] = cut + 1
             place += 2 + 2 * (flags[unsigned(cut)] == SINGLE)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equipoise.core.compiled import Array, inlined, kernel
+from equipoise.core.borrowing import borrowed
+from equipoise.core.compiled import Array, inner, kernel
 from equipoise.core.intrinsics import unsigned
 from equipoise.pipeline.matching.alphabet import Alphabet
 from equipoise.pipeline.matching.lexicon import GOLDEN, NUMBER, Lexicon, home
@@ -21,6 +22,8 @@ _EDGES_PER_FILTER_WORD = 4
 
 
 class Trie(NamedTuple):
+    """The edges between the words of the keywords."""
+
     edges: Array
     # A Bloom filter of the edges, which stays in cache and turns away most pairs of words.
     filter: Array
@@ -29,6 +32,7 @@ class Trie(NamedTuple):
 
 
 def build(letters: Alphabet, data: Array, offsets: Array) -> tuple[Lexicon, Trie]:
+    """Build the lexicon and the trie of the keywords in these Arrow buffers."""
     count = room = len(offsets) - 1
     while (found := numbered(letters, data, offsets, room + 4096))[0] < count:
         room = 2 * room + 4096
@@ -45,32 +49,34 @@ def build(letters: Alphabet, data: Array, offsets: Array) -> tuple[Lexicon, Trie
     return lexicon, trie
 
 
-@inlined
+@inner
 def keyword_of(entry: int) -> int:
-    """Plus one; 0 if none ends here."""
+    """Return the number of the keyword that ends at an entry, plus one; 0 if none does."""
     return entry >> 32 & NUMBER >> 1
 
 
-@inlined
+@inner
 def edge_key(entry: int, word: int) -> int:
+    """Return the key of the edge from an entry's node along a word."""
     return entry << 32 | word & NUMBER
 
 
-@inlined
+@inner
 def filter_bits(key: int, words: int) -> tuple[int, int]:
-    """Which word of the filter stands for an edge, and which two of its bits."""
+    """Return which word of the Bloom filter stands for an edge, and which two of its bits."""
     key *= GOLDEN
     return (key >> 40 & 0xFFFFFF) * words >> 24, 1 << (key >> 34 & 63) | 1 << (key >> 28 & 63)
 
 
-@inlined
+@inner
 def edge_home(edges: Array, key: int) -> int:
+    """Return the place in `edges` at which the search for a key starts."""
     return 2 * home(key * GOLDEN, len(edges) >> 1)
 
 
-@inlined
+@inner
 def find_edge(edges: Array, key: int) -> int:
-    """Where the row starts that holds the edge, or else the free row where it would go."""
+    """Find the start of the row that holds the edge, or of the free row where it would go."""
     row = edge_home(edges, key)
     while edges[unsigned(row)] != key and edges[unsigned(row)] != 0:
         row = row + 2 if row + 2 < len(edges) else 0
@@ -79,7 +85,11 @@ def find_edge(edges: Array, key: int) -> int:
 
 @kernel
 def _insert(words: Array, offsets: Array, entries: Array, trie: Trie) -> None:
-    """`words` has each keyword's words and then a zero, and `entries` the words' own nodes."""
+    """Add every keyword to the trie.
+
+    `words` has each keyword's words and then a zero, and `entries` has the words' own nodes.
+    """
+    entries, trie = borrowed(entries), borrowed(trie)
     position = 0
     for keyword in range(len(offsets) - 1):
         table, place = entries, words[unsigned(position)] + 0

@@ -6,7 +6,7 @@ is also split by the next digit, and so on, so that a crowded band loses few cop
 
 import numpy as np
 
-from equipoise.core.compiled import Array, allocating_kernel, inlined, readonly
+from equipoise.core.compiled import Array, inner, kernel, readonly
 from equipoise.pipeline.similarity.signatures import DIGIT_BITS, DIGITS
 
 # Of the 128 bits. Under 1 in 200 of the copies that we measured differed in more.
@@ -42,7 +42,7 @@ def candidates(bands: Array, ranks: Array, bits: Array, digits: int) -> Array:
     return np.concatenate(found)
 
 
-@allocating_kernel
+@kernel
 def _close_to_leaders(starts: Array, bits: Array) -> Array:
     """For each image, the best few within the radius, and then any that is closer than those."""
     found, count = np.empty(3 * _LEADERS, np.int64), 0
@@ -61,7 +61,7 @@ def _close_to_leaders(starts: Array, bits: Array) -> Array:
     return found[:count].reshape(-1, 3)
 
 
-@inlined
+@inner
 def _ones(word: int) -> int:
     """LLVM turns this loop into one instruction."""
     count = 0

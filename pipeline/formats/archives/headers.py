@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from equipoise.core.borrowing import borrowed
 from equipoise.core.compiled import Array, binary_array, inner, kernel, offsets_of
 from equipoise.pipeline import limits
 from equipoise.pipeline.formats.archives.fields import (
@@ -69,7 +70,7 @@ class Listing:
 
 
 def list_members(descriptor: int, start: int = 0, end: int | None = None) -> Listing:
-    """The members from `start` to `end`, or to the end of the archive."""
+    """List the members from `start` to `end`, or to the end of the archive."""
     stop = os.fstat(descriptor).st_size if end is None else end
     status, position, rows, spelled, pending = _walk(descriptor, start, stop)
     headers, offsets, sizes, kinds = (np.ascontiguousarray(rows[:, each]) for each in range(4))
@@ -145,7 +146,8 @@ def _walk_on(
     rows: Array,
     spelled: Array,
 ) -> tuple[int, int, int, int]:
-    """Until the walk ends, or `rows` or `spelled` is full."""
+    """Read members' headers until the walk ends, or `rows` or `spelled` is full."""
+    buffer, texts, known, spelled = borrowed((buffer, texts, known, spelled))
     count = used = 0
     status, expected, last_end = _OPEN, BLOCK, position
     while position < stop and count < len(rows) and used + 2 * _NAME_BYTES <= len(spelled):

@@ -6,6 +6,7 @@ from typing import IO
 import numpy as np
 import pyarrow as pa
 
+from equipoise.core.borrowing import borrowed
 from equipoise.core.compiled import Array, kernel, readonly, string_buffers
 from equipoise.pipeline.formats.archives.fields import BLOCK, checksum, copy, padded, write_octal
 from equipoise.pipeline.formats.sources.ranges import read_into
@@ -53,6 +54,7 @@ def _fill(
     offsets: Array,
     sizes: Array,
 ) -> tuple[int, int]:
+    buffer, spelled = borrowed(buffer), borrowed(spelled)
     filled = 0
     while member < len(sizes) and filled + BLOCK + padded(sizes[member]) <= len(buffer):
         header, data, size = buffer[filled : filled + BLOCK], filled + BLOCK, sizes[member]

@@ -9,15 +9,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numba import types
 
+from equipoise.core.borrowing import borrowed
 from equipoise.core.compiled import Array, binary_array, inner, kernel, offsets_of, readonly
 from equipoise.core.files import storage
 from equipoise.core.files.storage import FileInfo
-
-_pread = types.ExternalFunction(
-    "pread", types.intp(types.intc, types.uintp, types.intp, types.int64)
-)
+from equipoise.core.intrinsics import pread
 
 
 class RangeReader(io.RawIOBase):
@@ -50,7 +47,7 @@ def read_into(descriptor: int, target: Array, offset: int) -> bool:
     done = 0
     while done < len(target):
         address = target.ctypes.data + np.uintp(done)
-        count = _pread(np.intc(descriptor), address, len(target) - done, offset + done)
+        count = pread(descriptor, address, len(target) - done, offset + done)
         if count <= 0:
             return False
         done += count
@@ -59,6 +56,7 @@ def read_into(descriptor: int, target: Array, offset: int) -> bool:
 
 @kernel
 def _gather(descriptor: int, offsets: Array, bounds: Array, out: Array) -> bool:
+    out = borrowed(out)
     for item in range(len(offsets)):
         if not read_into(descriptor, out[bounds[item] : bounds[item + 1]], offsets[item]):
             return False

@@ -12,6 +12,7 @@ from itertools import chain
 import numpy as np
 import pyarrow as pa
 
+from equipoise.core.borrowing import borrowed
 from equipoise.core.compiled import Array, binary_array, inner, kernel, readonly
 from equipoise.pipeline import limits
 from equipoise.pipeline.formats.sources.errors import damaged
@@ -126,6 +127,7 @@ def _split(
     rows: Array,
     evidence: Array,
 ) -> tuple[int, int, int, int]:
+    data = borrowed(data)
     count = fields = consumed = line = 0
     while consumed < len(data):
         position, written, width, filled, breaks = consumed, bounds[fields], 0, 0, 1
