@@ -12,6 +12,7 @@ import typer
 from equipoise.cli.command import COMMANDS, PlainHelp, action, command
 from equipoise.cli.output import printable
 from equipoise.core.errors import InputError, JobError
+from equipoise.core.optional_imports import skip_unneeded_imports
 
 _TRAIN_EXTRA = {"torch", "torchvision", "open_clip", "timm", "transformers", "clip_benchmark"}
 
@@ -65,6 +66,7 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:
         arguments = sys.argv[1:]
         _spare_the_collector()
+        skip_unneeded_imports()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     _log_to_stderr()

@@ -25,6 +25,7 @@ from typing import Any, cast
 import numba
 from llvmlite.binding import get_host_cpu_name
 
+from equipoise.core.optional_imports import unneeded
 from equipoise.core.progress import log
 
 _PACKAGES = ("cli", "core", "eval", "pipeline", "training")
@@ -58,7 +59,9 @@ def _through_cache(
 
     def load() -> Function:
         jit = numba.njit([signature], cache=True, **options)
-        return cast(Function, jit(_as_if_defined_in(source, function)))
+        # numba looks for SciPy's BLAS, which is optional, slow to import and used by no kernel.
+        with unneeded("scipy.linalg"):
+            return cast(Function, jit(_as_if_defined_in(source, function)))
 
     # One process compiles a kernel, and the others wait for its result.
     if not (marker.exists() and source.exists()):

@@ -7,8 +7,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from tqdm import tqdm
-
 log = logging.getLogger("equipoise")
 
 # Under ten, so that a line appears every ten seconds even when a busy machine delays the timer.
@@ -26,6 +24,8 @@ def progress(label: str, total: int, unit: str = "task") -> Iterator[Callable[[i
     total of 0 means that the total is unknown.
     """
     if total and sys.stderr.isatty():
+        from tqdm import tqdm
+
         with (
             tqdm(
                 desc=label,
