@@ -8,6 +8,7 @@ of numba's settings change, so the user's own compiled code is not affected.
 """
 
 import fcntl
+import fnmatch
 import hashlib
 import os
 import shutil
@@ -28,10 +29,14 @@ from llvmlite.binding import get_host_cpu_name
 from equipoise.core.optional_imports import unneeded
 from equipoise.core.progress import log
 
+_ROOT = Path(__file__).parent.parent
+# Below a node's session folder, where Ray unpacks the code that comes with each job.
+_SHIPPED = "runtime_resources"
 _PACKAGES = ("cli", "core", "eval", "pipeline", "training")
 _PREFIX = "equipoise-kernels-"
 _DIGEST_LENGTH = 32
-_SECONDS_KEPT_UNUSED = 7 * 24 * 3600
+# The versions that were used last are kept, and so is any other that was used today.
+_VERSIONS_KEPT, _SECONDS_KEPT = 4, 24 * 3600
 _IMPORTED_AT = time.time()
 
 Function = Callable[..., Any]
@@ -54,7 +59,7 @@ def compile_or_load(function: Function, signature: tuple[Any, ...], **options: A
 def _through_cache(
     folder: Path, function: Function, signature: tuple[Any, ...], options: dict[str, Any]
 ) -> Function:
-    source = folder / f"{function.__module__}.py"
+    source = folder / f"{function.__module__}.source"
     marker = folder / f"{function.__module__}.{function.__name__}-{_digest(signature)}.done"
 
     def load() -> Function:
@@ -97,9 +102,9 @@ def _announce(message: str) -> None:
 
 @cache
 def _cache_folder() -> Path | None:
-    """Make this version's folder in the first place that is writable, if there is one."""
+    """Make this version's folder in the first place that is writable, if any is."""
     name = _PREFIX + _version_digest()
-    for place in (_chosen_folder, _user_cache_folder, _private_temporary_folder):
+    for place in (_chosen_folder, _package_folder, _user_cache_folder, _private_temporary_folder):
         with suppress(OSError):
             if parent := place():
                 folder = parent / name
@@ -113,6 +118,14 @@ def _cache_folder() -> Path | None:
 
 def _chosen_folder() -> Path | None:
     return Path(numba.config.CACHE_DIR).absolute() if numba.config.CACHE_DIR else None
+
+
+def _package_folder() -> Path:
+    """Return a folder that goes with this installation, or for a job's code with the node's Ray."""
+    if _SHIPPED in _ROOT.parts:
+        return Path(*_ROOT.parts[: _ROOT.parts.index(_SHIPPED)], "equipoise-kernels")
+    # It is hidden, so that `submit` passes over it.
+    return _ROOT / "core" / "__pycache__" / ".kernels"
 
 
 def _user_cache_folder() -> Path | None:
@@ -130,11 +143,14 @@ def _private_temporary_folder() -> Path | None:
 
 
 def _remove_unused_versions(parent: Path) -> None:
-    for folder in parent.glob(_PREFIX + "?" * _DIGEST_LENGTH):
-        with suppress(OSError):
-            if time.time() - folder.stat().st_mtime > _SECONDS_KEPT_UNUSED:
+    # Another process may be removing them too.
+    with suppress(OSError):
+        folders = parent.glob(_PREFIX + "?" * _DIGEST_LENGTH)
+        newest_first = sorted(((each.stat().st_mtime, each.name) for each in folders), reverse=True)
+        for used_at, name in newest_first[_VERSIONS_KEPT:]:
+            if time.time() - used_at > _SECONDS_KEPT:
                 # Under NUMBA_CACHE_DIR, numba's files are in a folder whose name extends ours.
-                for each in parent.glob(f"{folder.name}*"):
+                for each in parent.glob(f"{name}*"):
                     shutil.rmtree(each, ignore_errors=True)
 
 
@@ -153,9 +169,12 @@ def _digest(value: object) -> str:
 @cache
 def _sources() -> dict[str, Path]:
     """List the package's source files, by their names within it."""
-    root = Path(__file__).parent.parent
-    paths = (path for package in _PACKAGES for path in (root / package).glob("**/[!.]*.py"))
-    return {str(path.relative_to(root)): path for path in sorted(paths)}
+    paths = []
+    for package in _PACKAGES:
+        for folder, below, names in os.walk(_ROOT / package):
+            below[:] = [name for name in below if name != "__pycache__"]
+            paths += [Path(folder, name) for name in fnmatch.filter(names, "[!.]*.py")]
+    return {str(path.relative_to(_ROOT)): path for path in sorted(paths)}
 
 
 def _sources_changed() -> bool:

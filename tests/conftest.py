@@ -30,12 +30,11 @@ os.environ.update(
     HF_HUB_OFFLINE="1",
     HF_HUB_DISABLE_TELEMETRY="1",
 )
-ROOT = Path(__file__).parent.parent
-# Each test process has a new home, so the kernels are kept here, to compile once for them all.
-os.environ.setdefault("NUMBA_CACHE_DIR", str(ROOT / "build" / "kernels"))
 
 from support import commands, hostile, s3  # noqa: E402
 from support.needs import missing  # noqa: E402
+
+ROOT = Path(__file__).parent.parent
 
 
 def pytest_collection_modifyitems(items):

@@ -33,7 +33,9 @@ def test_a_kernel_takes_each_type_of_argument_and_writes_through_borrowed_arrays
 
 
 def test_numba_is_used_through_its_public_interface_only():
-    private = re.compile(r"numba\.(core|np|cpython|misc|_[a-z])|\b_nrt\b|pipeline_class|no_\w+_wrapper")
+    private = re.compile(
+        r"numba\.(core|np|cpython|misc|_[a-z])|\b_nrt\b|pipeline_class|no_\w+_wrapper"
+    )
     folders = ("cli", "core", "eval", "pipeline", "training")
     sources = [path for folder in folders for path in (ROOT / folder).rglob("*.py")]
     assert sources

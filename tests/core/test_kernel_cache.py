@@ -55,9 +55,9 @@ class Install:
             "PYTHONPATH": os.pathsep.join([str(self.folder), os.environ.get("PYTHONPATH", "")]),
             "HOME": str(self.home),
             "TMPDIR": str(self.temporary),
-            "XDG_CACHE_HOME": "",
-            "NUMBA_CACHE_DIR": "",
         }
+        for name in ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR"):
+            self.environment.pop(name, None)
 
     def set_answer(self, number):
         (self.package / "pipeline/helper.py").write_text(HELPER.format(number))
@@ -87,10 +87,11 @@ def install(tmp_path):
 
 @pytest.fixture
 def places(tmp_path, monkeypatch):
-    """Find the cache folder afresh in this process, for a user with a new home."""
+    """Find the cache folder afresh in this process, for a read-only install and a new home."""
     monkeypatch.setattr("numba.config.CACHE_DIR", "")
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    monkeypatch.setattr(kernel_cache, "_package_folder", lambda: Path(os.devnull))
     return kernel_cache._cache_folder.__wrapped__
 
 
@@ -101,11 +102,15 @@ def test_a_kernel_is_compiled_again_when_a_helper_in_another_file_changes(instal
 
 
 def test_a_node_compiles_shipped_code_once_for_all_its_workers_and_jobs(tmp_path):
-    assert Install(tmp_path, "first").run(workers=2) == (1000, 1)
-    second = Install(tmp_path, "second")
+    assert Install(tmp_path, "runtime_resources/first").run(workers=2) == (1000, 1)
+    second = Install(tmp_path, "runtime_resources/second")
     second.environment["NUMBA_DEBUG_CACHE"] = "1"
     assert second.run() == (1000, 0)
     assert "data loaded" in second.printed
+    edited = Install(tmp_path, "runtime_resources/edited")
+    edited.set_answer(7)
+    assert edited.run() == (7, 1)
+    assert not edited.home.exists()
 
 
 def test_a_read_only_install_with_no_home_keeps_its_code_in_a_temporary_folder(install):
@@ -130,6 +135,10 @@ def test_code_that_was_imported_before_an_upgrade_is_not_kept_as_the_new_version
     assert not list(install.folder.parent.rglob("*.nbc"))
 
 
+def test_a_read_only_install_uses_the_home_if_it_can(tmp_path, places):
+    assert places().parent == tmp_path / "home/equipoise"
+
+
 @pytest.mark.parametrize("fault", ["open to all", "a link", "another user's"])
 def test_a_temporary_folder_that_others_could_write_to_is_refused(
     tmp_path, monkeypatch, places, fault
@@ -147,12 +156,16 @@ def test_a_temporary_folder_that_others_could_write_to_is_refused(
     assert places() is None
 
 
-def test_versions_that_were_not_used_for_a_week_are_removed(tmp_path, monkeypatch, places):
+@pytest.mark.parametrize(("days", "kept"), [([2, 3, 4, 5, 6], 3), ([0.1, 0.2, 0.3, 0.4, 6], 4)])
+def test_old_versions_are_removed_unless_they_were_used_today(
+    tmp_path, monkeypatch, places, days, kept
+):
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-    old, recent = (f"equipoise-kernels-{digit * 32}" for digit in "01")
-    ages = {old: 8, f"{old}_numba": 8, recent: 6, f"{recent}_numba": 30, "the-users-own": 30}
-    for name, days in ages.items():
-        (tmp_path / name).mkdir()
-        os.utime(tmp_path / name, (time.time() - days * 86_400,) * 2)
-    kept = {places().name, recent, f"{recent}_numba", "the-users-own"}
-    assert {each.name for each in tmp_path.iterdir()} == kept
+    names = [f"equipoise-kernels-{number:032}" for number in range(len(days))]
+    for name, age in zip(names, days, strict=True):
+        for each in (name, f"{name}_numba", "the-users-own"):
+            (tmp_path / each).mkdir(exist_ok=True)
+            os.utime(tmp_path / each, (time.time() - age * 86_400,) * 2)
+    expected = {places().name, "the-users-own", *names[:kept]}
+    expected |= {f"{name}_numba" for name in names[:kept]}
+    assert {each.name for each in tmp_path.iterdir()} == expected

@@ -4,12 +4,11 @@ import sys
 from pathlib import Path
 
 
-def test_the_kernels_stay_in_bounds_on_hostile_input(tmp_path):
-    checked = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+def test_the_kernels_stay_in_bounds_on_hostile_input():
     done = subprocess.run(
         [sys.executable, "-m", "support.fuzz", "0", "25"],
         cwd=Path(__file__).parent.parent,
-        env={**os.environ, **checked},
+        env={**os.environ, "NUMBA_BOUNDSCHECK": "1"},
         capture_output=True,
         text=True,
         check=False,

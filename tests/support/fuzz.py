@@ -1,9 +1,8 @@
 """Feeds the compiled parsers and the matcher hostile bytes.
 
-    export NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(mktemp -d)
-    PYTHONPATH=tests python -m support.fuzz SEED ROUNDS
+    NUMBA_BOUNDSCHECK=1 PYTHONPATH=tests python -m support.fuzz SEED ROUNDS
 
-The separate cache matters: numba would otherwise load code that was compiled without the checks.
+Kernels with bounds checks have a cache of their own.
 """
 
 import io
