@@ -56,35 +56,43 @@ bench: $(READY)
 	mkdir -p $(@D)
 	ln -s ../../$* $@
 
-# Real data: see docs/training.md and docs/studies.md.
-.PHONY: encoders flickr8k web studies
+# Real data and models from the hub: see docs/training.md and docs/studies.md.
+.PHONY: baseline flickr8k paper web studies
 EQUIPOISE_SHARED ?= ../shared
-web studies: export EQUIPOISE_SHARED := $(EQUIPOISE_SHARED)
-flickr8k web studies: export EQUIPOISE_CACHE ?= build/cache
+paper web studies: export EQUIPOISE_SHARED := $(EQUIPOISE_SHARED)
+baseline flickr8k paper web studies: export EQUIPOISE_CACHE ?= build/cache
 DATA = $(EQUIPOISE_SHARED)/data
-ENCODERS := --image-encoder timm:build/encoders/efficientnet-lite0 --text-encoder hf:build/encoders/minilm
+ENCODERS := --image-encoder facebook/dinov2-small --image-size 98 \
+	--text-encoder sentence-transformers/all-MiniLM-L6-v2
 
-encoders: $(READY)
-	$(BIN)/python -m benchmarks.encoders
+baseline: $(READY)
+	$(BIN)/equipoise eval google/siglip-base-patch16-224 --dataset $(DATA)/cifar10-png
 
-flickr8k: encoders
+flickr8k: $(READY)
 	$(BIN)/equipoise curate $(DATA)/flickr8k/pool --caption json.captions \
 		--keywords $(DATA)/keywords/english-500k.txt --out build/flickr8k/run --overwrite
 	$(BIN)/equipoise embed build/flickr8k/run --out build/flickr8k/features --overwrite $(ENCODERS)
-	$(BIN)/equipoise train build/flickr8k/features --workers 2 --out build/flickr8k/model --overwrite
+	$(BIN)/equipoise train build/flickr8k/features --out build/flickr8k/model --overwrite
 	$(BIN)/equipoise eval build/flickr8k/model --dataset $(DATA)/flickr8k/eval \
 		--dataset $(DATA)/cifar10 --out build/flickr8k/results.json
 
-web: encoders
-	$(BIN)/equipoise score $(DATA)/web/pool --out build/web/scores
-	$(BIN)/equipoise score $(DATA)/web/pool --out build/web/one-step --k 1 --no-nearest
+paper: $(READY)
+	$(BIN)/python -m benchmarks.studies.first_captions build/paper/flickr8k-first-captions
+	$(BIN)/equipoise compare benchmarks/studies/paper-small.toml --out build/paper/study
+
+build/web/pool: | $(READY)
+	$(BIN)/python -m benchmarks.studies.web_pool $@
+
+web: build/web/pool
+	$(BIN)/equipoise score build/web/pool --out build/web/scores
+	$(BIN)/equipoise score build/web/pool --out build/web/one-step --k 1 --no-nearest
 	$(BIN)/equipoise compare benchmarks/studies/web.toml --out build/web/study
 
 build/studies/swapped-pool: | $(READY)
 	$(BIN)/python -m benchmarks.studies.swapped $@
 
-studies: encoders build/studies/swapped-pool
-	$(BIN)/equipoise score $(DATA)/web/pool --out build/web/scores
+studies: build/web/pool build/studies/swapped-pool
+	$(BIN)/equipoise score build/web/pool --out build/web/scores
 	$(BIN)/equipoise score build/studies/swapped-pool --out build/studies/swapped-scores
 	$(BIN)/python -m benchmarks.studies.swapped build/studies/swapped-pool build/studies/swapped-scores
 	$(BIN)/equipoise score $(DATA)/flickr8k/pool --caption json.captions $(ENCODERS) \

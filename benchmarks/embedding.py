@@ -11,7 +11,6 @@ import torch
 import webdataset
 from PIL import Image
 
-from benchmarks.encoders import image_encoder
 from benchmarks.harness import DATA, Row, median_seconds, require
 from equipoise.core.execution.engine import InlineEngine
 from equipoise.core.execution.workers import Workers
@@ -25,6 +24,7 @@ from equipoise.training.embedding.encoding import IMAGE_BATCH
 from equipoise.training.embedding.listing import list_pairs
 from equipoise.training.encoders.loading import load_encoder
 
+ENCODER = "timm/resnet18.a1_in1k"
 SHARD = DATA / "flickr8k" / "pool" / "00000.tar"
 # Of the shard's 1,000, all of which the actor is still charged for listing and hashing.
 IMAGES = 500
@@ -42,7 +42,7 @@ def _ready_batches(encoder) -> list[torch.Tensor]:
 
 def _measure() -> Row:
     torch.set_num_threads(1)
-    encoder = load_encoder(image_encoder(), "image")
+    encoder = load_encoder(ENCODER, "image")
     batches = _ready_batches(encoder)
     outputs = {}
 
@@ -56,7 +56,7 @@ def _measure() -> Row:
         )
 
         pool = OpenPool([str(SHARD)], PoolOptions(), folder)
-        (part,) = pool.parts(InlineEngine(), WorkFolder(folder, "plan"), None, can_encode=True)
+        (part,) = pool.parts(InlineEngine(), WorkFolder(folder, "plan"), None, prefer_images=True)
 
         def ours(count: int = IMAGES) -> None:
             (work := WorkFolder(folder, "listing")).remove()
@@ -78,7 +78,7 @@ def _measure() -> Row:
         "the unfolded encoder on ready tensors",
         seconds["bare"] / seconds["ours"],
         "×",
-        f"{rates} images/s, EfficientNet-Lite0 on one core, start-up excluded",
+        f"{rates} images/s, {ENCODER} on one core, start-up excluded",
     )
 
 
