@@ -59,10 +59,12 @@ class Declared:
 
     @property
     def required(self) -> bool:
+        """Whether the option has no default."""
         return self.default is MISSING
 
     @property
     def choices(self) -> tuple[Any, ...]:
+        """The values that the option allows, if it lists them."""
         return get_args(self.item_type) if get_origin(self.item_type) is Literal else ()
 
     @property

@@ -53,6 +53,22 @@ class CountKeywords(Step):
         context.put(KeywordLists(built))
 
 
+@dataclass(frozen=True)
+class AddKeywords(Step):
+    """Adds the user's own keywords to the built lists."""
+
+    name, phase = "additions", "keywords"
+
+    # Each list with its language.
+    additions: list[tuple[str, pl.Series]]
+
+    def depends_on(self, job: Job) -> object:
+        return [(code, keywords.to_list()) for code, keywords in self.additions]
+
+    def run(self, context: Context, work: WorkFolder) -> None:
+        context.put(KeywordLists(_merged(context[KeywordLists].by_language, self.additions)))
+
+
 def build_keywords(config: KeywordsConfig) -> dict[str, list[str]]:
     """Write a list to `config.out`, or one for each language. Returns the keywords of each file.
 
@@ -70,11 +86,12 @@ def build_keywords(config: KeywordsConfig) -> dict[str, list[str]]:
         GuessLanguages(),
         AssignLanguages(),
         CountKeywords(config.min_count, config.size),
+        AddKeywords(additions),
     ]
     with _working_in(work), start_engine(config, job.inputs.effort()) as engine:
         engine.check_reach(job.inputs.some_urls(), work)
         run_steps(steps, context := Context(job, engine, notes), Stopwatch())
-        written = _write(out, _merged(context[KeywordLists].by_language, additions), notes)
+        written = _write(out, context[KeywordLists].by_language, notes)
     for warning in dict.fromkeys([*notes.warnings, *(each[0] for each in notes.losses.values())]):
         log.warning("%s", warning)
     return written

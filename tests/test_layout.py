@@ -89,3 +89,19 @@ def test_the_dev_extra_gives_every_group():
     grouped = {name for each in groups["dev"] for name in groups[each["include-group"]]}
     extra = PROJECT["project"]["optional-dependencies"]["dev"]
     assert set(extra) == {"equipoise[s3,train]", *grouped}
+
+
+def test_the_folders_of_formats_import_each_other_in_one_direction():
+    folders = [each for each in (ROOT / "pipeline/formats").iterdir() if any(each.glob("*.py"))]
+    graph = {
+        folder.name: {
+            name.split(".")[3]
+            for path in folder.glob("*.py")
+            for name in imports(path)
+            if name.startswith("equipoise.pipeline.formats.")
+        }
+        - {folder.name}
+        for folder in folders
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("sources") < order.index("tables")

@@ -20,7 +20,10 @@ class KeywordsConfig(EngineOptions, PoolOptions):
         "A pool as for `curate`, or any text files.", positional=True, path=PathUse.DATA
     )
     out: str = option(
-        "The file to write, or with --language a folder.", metavar="LIST", path=PathUse.OUTPUT
+        "The file to write, or with --language a folder.",
+        metavar="LIST",
+        operational=True,
+        path=PathUse.OUTPUT,
     )
     language: str | None = language_option("Each gets its own list.")
     min_count: int | None = option(
@@ -49,7 +52,7 @@ class KeywordsConfig(EngineOptions, PoolOptions):
         metavar="PATH",
         path=PathUse.DRIVER_INPUT,
     )
-    overwrite: bool = option("Replace a list that exists.", False)
+    overwrite: bool = option("Replace a list that exists.", False, operational=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

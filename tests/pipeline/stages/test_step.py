@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from equipoise.pipeline import CurateConfig, InputError, curate, curation
+from equipoise.pipeline import CurateConfig, InputError, curation
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.job.inputs import gather_inputs
 from equipoise.pipeline.job.job import Job
