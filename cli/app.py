@@ -14,10 +14,20 @@ from equipoise.cli.output import printable
 from equipoise.core.errors import InputError, JobError
 from equipoise.core.optional_imports import skip_unneeded_imports
 
-_TRAIN_EXTRA = {"torch", "torchvision", "open_clip", "timm", "transformers", "clip_benchmark"}
+_TRAIN_EXTRA = {
+    "torch",
+    "torchvision",
+    "open_clip",
+    "timm",
+    "transformers",
+    "clip_benchmark",
+    "huggingface_hub",
+    "sentence_transformers",
+}
 
 
 def build_app(names: list[str]) -> typer.Typer:
+    """Build the command line, with the subcommands of these names."""
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,
@@ -63,6 +73,7 @@ def _fail(message: object, status: int) -> NoReturn:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run a command, and turn its errors into a message and an exit status."""
     if arguments is None:
         arguments = sys.argv[1:]
         _spare_the_collector()

@@ -2,11 +2,7 @@
 
 from equipoise.cli.output import Summary, table
 from equipoise.pipeline.scoring.config import ScoreConfig
-
-_SPACES = {
-    "none": "share a space, and were scored as they are",
-    "fit": "were scored under heads fitted on the pool itself",
-}
+from equipoise.pipeline.scoring.provenance import describe_vectors
 
 
 def run(config: ScoreConfig) -> Summary:
@@ -20,13 +16,9 @@ def run(config: ScoreConfig) -> Summary:
         *((f"  - {reason}", count) for reason, count in counts["dropped"].items()),
         ("scored", counts["scored"]),
     ]
-    names = manifest["vectors"] or [
-        manifest[f"{each}_encoder"]["spec"] for each in ("image", "text")
-    ]
-    space = "were scored as they are" if config.heads == "none" else _SPACES[manifest["heads"]]
     lines = [
         table(rows),
-        f"The vectors of {' and '.join(names)} {space}; see --heads.",
+        describe_vectors(manifest),
         f"An image is nearer its own caption than another {manifest['agreement']:.0%} of the time.",
         *(f"Warning: {warning}" for warning in manifest["warnings"]),
         f"Scores: {scores.path}",

@@ -84,24 +84,26 @@ def _describe(done: int, total: int, unit: str, seconds: float) -> str:
     """Put progress into words, such as "120 of 400 items, 3.6 items/s, 1 min 18 s left"."""
     rate = done / seconds
     if unit == _BYTES:
-        amount = f"{_size(done)} of {_size(total)}" if total else _size(done)
-        speed = f"{_size(rate)}/s"
+        amount = f"{format_bytes(done)} of {format_bytes(total)}" if total else format_bytes(done)
+        speed = f"{format_bytes(rate)}/s"
     else:
         amount = f"{done:,} of {total:,} {unit}s" if total else f"{done:,} {unit}s"
         speed = f"{rate:,.0f} {unit}s/s" if rate >= 10 else f"{rate:.2g} {unit}s/s"
     if done and total:
-        return f"{amount}, {speed}, {_duration(max(total - done, 0) / rate)} left"
-    return f"{amount} after {_duration(seconds)}, {speed}, time left unknown"
+        return f"{amount}, {speed}, {format_duration(max(total - done, 0) / rate)} left"
+    return f"{amount} after {format_duration(seconds)}, {speed}, time left unknown"
 
 
-def _size(count: float) -> str:
+def format_bytes(count: float) -> str:
+    """Write a size for people to read, such as "812.7 MB"."""
     for name, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
         if count >= size:
             return f"{count / size:,.1f} {name}"
     return f"{count:.0f} B"
 
 
-def _duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
+    """Write a time for people to read, such as "1 min 18 s"."""
     minutes, rest = divmod(round(seconds), 60)
     if minutes >= 60:
         return f"{minutes // 60} h {minutes % 60} min"

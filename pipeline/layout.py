@@ -32,21 +32,25 @@ SCORES = Layout(
     version=1,
     files=r"\d{8}\.parquet|work/(plan|score|features)-[0-9a-f]{16}/.+",
     job="_job.json",
+    required=frozenset({"files", "options", "heads", "warnings"}),
 )
 
 
 def samples_file(number: int) -> str:
+    """Name the table that accounts for each pair of one partition."""
     return f"report/samples/{number:08d}.parquet"
 
 
 def list_file(language: str) -> str:
-    """A list that the job built."""
+    """Name the keyword list that the job built for a language."""
     return f"report/keywords/{language}.txt" if language else "report/keywords.txt"
 
 
 def shard_file(number: int) -> str:
+    """Name one of a run's shards."""
     return f"shards/{number:08d}.tar"
 
 
 def scores_file(number: int) -> str:
+    """Name one table in a folder of scores."""
     return f"{number:08d}.parquet"

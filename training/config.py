@@ -20,7 +20,10 @@ class EmbedConfig(EncoderOptions, ShardOptions):
         path=PathUse.DATA,
     )
     out: str = option(
-        "The folder or URL for the features.", metavar="FEATURES", path=PathUse.OUTPUT
+        "The folder or URL for the features.",
+        metavar="FEATURES",
+        operational=True,
+        path=PathUse.OUTPUT,
     )
 
     def __post_init__(self) -> None:
@@ -39,7 +42,9 @@ class TrainConfig(EncoderOptions, ShardOptions):
         positional=True,
         path=PathUse.DATA,
     )
-    out: str = option("The folder or URL for the model.", metavar="MODEL", path=PathUse.OUTPUT)
+    out: str = option(
+        "The folder or URL for the model.", metavar="MODEL", operational=True, path=PathUse.OUTPUT
+    )
     preset: Preset = option("The heads, the optimiser and the defaults below.", "tuned")
     k: int | None = option(
         "Balancing steps in the loss; 1 is the usual CLIP loss.",

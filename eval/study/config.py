@@ -62,11 +62,15 @@ class CompareConfig(WorkerOptions):
     study: str = option(
         "The study file.", metavar="STUDY.toml", positional=True, keys_from=(CurateConfig, Grid)
     )
-    out: str = option("The folder or URL for the results.", metavar="DIR", path=PathUse.OUTPUT)
+    out: str = option(
+        "The folder or URL for the results.", metavar="DIR", operational=True, path=PathUse.OUTPUT
+    )
 
 
 @dataclass(frozen=True)
 class Study:
+    """A study file, as read and checked."""
+
     grid: Grid
     # The options of `curate` for each named arm. The random arm has none, and is always there.
     curations: dict[str, dict[str, Any]]

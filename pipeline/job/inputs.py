@@ -12,6 +12,7 @@ from equipoise.core.compiled import one_array, string_buffers
 from equipoise.core.digest import digest_of
 from equipoise.core.errors import InputError, quote
 from equipoise.core.files import storage
+from equipoise.core.output.folder import Record
 from equipoise.pipeline import layout
 from equipoise.pipeline.balancing.step import Vector
 from equipoise.pipeline.config import DETECT, CurateConfig
@@ -49,6 +50,8 @@ class Inputs:
     # One for each of `required.tables`, and by column of `--balance-on`.
     tables: list[Pool]
     shares: dict[str, Target]
+    # The manifest of `--scores`, if that is the folder of a `score` job and not just any table.
+    scores_manifest: Record | None
     # A JSON value that identifies each input, by the name of its option.
     fingerprints: dict[str, Any]
 
@@ -88,6 +91,8 @@ def gather_inputs(
     named = (config.keywords, config.target, *(set(required.balanced.values()) - RULES.keys()))
     lists = [storage.absolute(each) for each in named if each]
     tables = [find_side_table(each, out, notes) for each in required.tables]
+    scored = _scores_manifest(config.scores) if config.scores else None
+    notes.warnings += [f"`score` warned: {each}" for each in (scored["warnings"] if scored else ())]
     joined = [file for table in tables for file in table.sources]
     pool = discover(
         config.pool,
@@ -128,16 +133,21 @@ def gather_inputs(
         "target": None if target is None else _digest(target),
         "balance_on": digest_of(list(shares.items())) if shares else None,
     }
-    return Inputs(pool, excluded, given, target, required, tables, shares, fingerprints)
+    return Inputs(pool, excluded, given, target, required, tables, shares, scored, fingerprints)
 
 
 def find_side_table(location: str, out: str, notes: Notes) -> Pool:
     """Find the files of a table to join, which may be the output of `score`."""
-    folder = storage.absolute(location)
-    if storage.exists(folder) or not layout.SCORES.holds(folder):
+    if not (manifest := _scores_manifest(location)):
         return discover([location], notes, ignored=[out])
-    names = map(layout.scores_file, range(layout.SCORES.open(folder)["files"]))
-    return discover([f"{folder}/{name}" for name in names], notes)
+    names = map(layout.scores_file, range(manifest["files"]))
+    return discover([f"{storage.absolute(location)}/{name}" for name in names], notes)
+
+
+def _scores_manifest(location: str) -> Record | None:
+    folder = storage.absolute(location)
+    is_scores = not storage.exists(folder) and layout.SCORES.holds(folder)
+    return layout.SCORES.open(folder) if is_scores else None
 
 
 def _contents(lists: dict[str, pl.Series]) -> Iterator[Any]:

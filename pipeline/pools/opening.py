@@ -66,20 +66,21 @@ class OpenPool:
         work: WorkFolder,
         vectors: str | None,
         *,
-        can_encode: bool,
+        prefer_images: bool,
         small: bool = False,
     ) -> list[Part]:
         """Cut the pool into the parts that tasks read.
 
-        They give images if there are any and they can be encoded, unless `vectors` are named.
-        A `small` part is one piece, such as a shard, where that is possible.
+        They give the pool's vectors or its images, whichever it has. Where it has both, they give
+        the vectors if those are named, and otherwise `prefer_images` decides. A `small` part is one
+        piece, such as a shard, where that is possible.
         """
         plan = plan_pool(engine, work, self._pool, pool_options(self._options), self._notes)
         options = plan.options
         if not plan.partitions:
             raise InputError("The pool holds no samples.")
         towers: dict[str, tuple[Tower, ...]] = {}
-        if vectors or not (can_encode and plan.has_images):
+        if vectors or not (prefer_images and plan.has_images):
             pieces = [piece for partition in plan.partitions for piece in partition]
             towers = _towers(engine, pieces, options, vectors, plan.has_images)
         for warning in dict.fromkeys(
@@ -119,14 +120,18 @@ def _run_without_shards(locations: Sequence[str]) -> Run | None:
 def _towers(
     engine: Engine, pieces: list[Piece], options: ReadOptions, named: str | None, has_images: bool
 ) -> dict[str, tuple[Tower, ...]]:
+    """Find each file's image and text vectors. A pool with images may have none."""
     files = {url: list(own) for url, own in groupby(pieces, lambda piece: piece.file.url)}
     ends = [(own[0], own[-1]) for own in files.values()]
-    towers = dict(zip(files, engine.map("vectors", _find, ends, options, named), strict=True))
+    are_needed = bool(named) or not has_images
+    found = engine.map("vectors", _find, ends, options, named, are_needed)
+    towers = dict(zip(files, found, strict=True))
     if not any(towers.values()):
-        advice = " Give --image-encoder and --text-encoder." * (has_images and not named)
+        if not are_needed:
+            return {}
         raise InputError(
             f"{next(iter(files))} has no vectors{'' if has_images else ' and no images'}: no .npz "
-            f"of its name, no img_emb and text_emb folders, and no columns of lists.{advice}"
+            f"of its name, no img_emb and text_emb folders, and no columns of lists."
         )
     usual = next(filter(towers.get, towers))
     for url, own in towers.items():
@@ -143,10 +148,13 @@ def _towers(
     return towers
 
 
-def _find(ends: tuple[Piece, Piece], options: ReadOptions, named: str | None) -> tuple[Tower, ...]:
+def _find(
+    ends: tuple[Piece, Piece], options: ReadOptions, named: str | None, are_needed: bool
+) -> tuple[Tower, ...]:
     first, last = ends
-    is_table = isinstance(first, TablePiece) and isinstance(last, TablePiece)
-    return find_towers(first, last, options, named) if is_table else ()  # type: ignore[arg-type]
+    if isinstance(first, TablePiece) and isinstance(last, TablePiece):
+        return find_towers(first, last, options, named, are_needed)
+    return ()
 
 
 def _describe(towers: tuple[Tower, ...]) -> str:

@@ -12,10 +12,12 @@ import orjson
 import polars as pl
 
 from equipoise.core.options import declarations
+from equipoise.core.output.folder import Record
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.report.copies import Group
 from equipoise.pipeline.report.pictures import Picture
 from equipoise.pipeline.report.scores import Distribution
+from equipoise.pipeline.scoring.provenance import MEANINGS, describe_vectors
 
 _FOLDER = Path(__file__).parent
 # The searchable table's share of a page that must stay under 5 MB.
@@ -35,7 +37,7 @@ def _template() -> jinja2.Template:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Contents:
+class PageContents:
     """All that the page shows besides the summary."""
 
     keywords: pl.DataFrame
@@ -47,15 +49,17 @@ class Contents:
     pictures: dict[str, list[Picture]]
     copies: dict[str, list[Group]]
     scores: list[Distribution]
+    scores_manifest: Record | None
     extremes: dict[str, list[dict[str, Any]]]
 
 
-def render_page(config: CurateConfig, summary: dict[str, Any], contents: Contents) -> str:
+def render_page(config: CurateConfig, summary: dict[str, Any], contents: PageContents) -> str:
     """Fill in the template of `report.html`."""
     from equipoise.pipeline.report.charts import report_charts
 
     script = (_FOLDER / "table.js").read_text(encoding="utf-8")
     table, losses = _searchable(contents.keywords), contents.losses
+    scored = contents.scores_manifest
     return _template().render(
         **{"languages": [], **summary},
         is_built=config.builds_keywords,
@@ -67,6 +71,8 @@ def render_page(config: CurateConfig, summary: dict[str, Any], contents: Content
         pictures=contents.pictures,
         copies=contents.copies,
         scores=contents.scores,
+        scores_origin=describe_vectors(scored) if scored else "",
+        score_meanings=MEANINGS if scored else {},
         extremes=contents.extremes,
         marginals=[_largest_values(each) for each in contents.marginals.partition_by("column")],
         losses=losses.head(_LOSSES_SHOWN).to_dicts(),

@@ -16,7 +16,7 @@ from equipoise.pipeline.report.copies import groups_of_copies
 from equipoise.pipeline.report.languages import language_rows, language_warnings
 from equipoise.pipeline.report.marginals import marginals_table, shortfall_warnings
 from equipoise.pipeline.report.outcome import Outcome
-from equipoise.pipeline.report.page import Contents, render_page
+from equipoise.pipeline.report.page import PageContents, render_page
 from equipoise.pipeline.report.scores import extreme_pairs, score_distributions
 from equipoise.pipeline.report.summary import keyword_table, summarise
 from equipoise.pipeline.stages.step import Context, Step
@@ -54,7 +54,7 @@ class PublishReport(Step):
             summary["languages"] = language_rows(outcome, context[SamplesTable].written)
             summary["resolved"]["largest_language"] = outcome.matches.largest or None
             summary["warnings"] += language_warnings(summary["languages"], outcome)
-        contents = Contents(
+        contents = PageContents(
             keywords=keywords,
             rounds=rounds,
             marginals=marginals,
@@ -64,6 +64,7 @@ class PublishReport(Step):
             pictures=examples.pictures(engine, outcome, config.seed),
             copies=groups_of_copies(engine, outcome),
             scores=score_distributions(engine, outcome),
+            scores_manifest=context.job.inputs.scores_manifest,
             extremes=extreme_pairs(engine, outcome) if context.job.required.weight else {},
         )
         page = render_page(config, summary, contents)

@@ -42,6 +42,10 @@ class EncodedPart(Protocol):
 class PoolEncoder(Protocol):
     """An image encoder and a text encoder."""
 
+    @property
+    def is_one_model(self) -> bool:
+        """Whether they are the two towers of one model, whose vectors share a space."""
+
     def fingerprints(self) -> dict[str, str]:
         """Identify `image_encoder` and `text_encoder` by their weights and preprocessing."""
 
@@ -55,6 +59,6 @@ class PoolEncoder(Protocol):
 
 
 def load_pool_encoder(config: ScoreConfig) -> PoolEncoder:
-    """Load the encoders that the options name."""
+    """Load the encoders that the options name, or else the default model."""
     encoder: PoolEncoder = resolve_name(_IMPLEMENTATION)(config)
     return encoder

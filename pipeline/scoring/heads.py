@@ -15,7 +15,7 @@ _TINY = 1e-12
 
 
 @dataclass(frozen=True)
-class Head:
+class LinearHead:
     """A linear map to unit vectors: `x ↦ (x − centre) · matrix`, normalised."""
 
     centre: Vectors
@@ -35,14 +35,16 @@ def unit(vectors: Vectors) -> Vectors:
     return np.asarray(vectors / np.maximum(lengths, _TINY)[:, None])
 
 
-def principal_head(vectors: Vectors) -> Head:
+def principal_head(vectors: Vectors) -> LinearHead:
     """Fit a head that projects onto the leading principal components."""
     centre = vectors.mean(axis=0)
     _, axes = np.linalg.eigh((vectors - centre).T @ (vectors - centre))
-    return Head(centre, np.ascontiguousarray(axes[:, -_COMPONENTS:]))
+    return LinearHead(centre, np.ascontiguousarray(axes[:, -_COMPONENTS:]))
 
 
-def canonical_heads(pairs: PairVectors, weights: NDArray[np.float64]) -> list[tuple[Head, Head]]:
+def canonical_heads(
+    pairs: PairVectors, weights: NDArray[np.float64]
+) -> list[tuple[LinearHead, LinearHead]]:
     """Fit an image head and a text head for each fold, by ridge CCA on the other folds.
 
     A direction counts in a dot product by the root of its correlation. Centres and whitening know
@@ -68,7 +70,7 @@ def canonical_heads(pairs: PairVectors, weights: NDArray[np.float64]) -> list[tu
             np.ascontiguousarray((each * correlations**0.25)[:, :_CANONICAL_DIRECTIONS], np.float32)
             for each in (left @ u, right @ v.T)
         )
-        heads.append((Head(centres[0], image), Head(centres[1], text)))
+        heads.append((LinearHead(centres[0], image), LinearHead(centres[1], text)))
     return heads
 
 

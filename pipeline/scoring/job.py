@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,12 @@ from equipoise.core.output.work import WorkFolder, random_stream
 from equipoise.core.progress import Stopwatch
 from equipoise.pipeline import layout
 from equipoise.pipeline.pools.opening import OpenPool, changed_image, is_version_record
+from equipoise.pipeline.pools.part import Part
 from equipoise.pipeline.scoring import tasks
 from equipoise.pipeline.scoring.config import ScoreConfig
 from equipoise.pipeline.scoring.encoder import PoolEncoder, load_pool_encoder
 from equipoise.pipeline.scoring.nearest import NearestSearch
-from equipoise.pipeline.scoring.scorer import Scorer
+from equipoise.pipeline.scoring.scorer import SCORER_VERSION, Scorer
 
 # Heads need a larger sample than banks do. It comes from a bounded number of parts.
 _SAMPLE_PAIRS, _SAMPLE_NUMBERS = 65_536, 65_536 * 2048
@@ -49,47 +51,62 @@ def score(config: ScoreConfig) -> Scores:
     """
     out = storage.absolute(config.out)
     pool = OpenPool(config.pool, config, out)
-    encoder = load_pool_encoder(config) if config.image_encoder else None
     if pool.run:
         raise InputError(f"{pool.run.path} is a run without shards. Score its pool instead.")
+    encoder = load_pool_encoder(config) if config.asks_to_encode else None
     options = config.as_json(operational=False)
-    job = {**options, "pool": pool.digest, **(encoder.fingerprints() if encoder else {})}
+    # Left out where unused, so that a folder from before they existed is still this job's.
+    unused = {name for name in ("model", "image_size") if options[name] is None}
+    job = {name: value for name, value in options.items() if name not in unused}
+    job |= {"pool": pool.digest, **(encoder.fingerprints() if encoder else {})}
     with layout.SCORES.claim(out, job, config.overwrite, changed_image(out)) as folder:
         if not (folder.is_finished and _is_whole(out)):
-            with (
-                start_worker_engine(
-                    config, needs_ray=pool.size >= LOCAL_BYTES, at_once=config.workers
-                )
-                if encoder
-                else start_engine(config, pool.size)
-            ) as engine:
-                engine.check_reach(pool.ends, out)
-                found = _score(engine, config, pool, encoder, WorkFolder(out, digest_of(job)))
+            found = _run(config, pool, encoder, WorkFolder(out, digest_of(job)))
             folder.finish({"options": options, **found})
         folder.remove_work(keep=is_version_record)
     return Scores(out, layout.SCORES.open(out))
 
 
+def _run(
+    config: ScoreConfig, pool: OpenPool, encoder: PoolEncoder | None, root: WorkFolder
+) -> Record:
+    """Cut the pool into parts and score them. Images without vectors get the default model."""
+    clock = Stopwatch()
+    start_for_encoding = partial(
+        start_worker_engine, config, needs_ray=pool.size >= LOCAL_BYTES, at_once=config.workers
+    )
+    with start_for_encoding() if encoder else start_engine(config, pool.size) as engine:
+        engine.check_reach(pool.ends, root.out)
+        with clock.timing("plan"):
+            parts = pool.parts(
+                engine, root.then("plan"), config.vectors, prefer_images=bool(encoder)
+            )
+        if encoder and parts[0].towers:
+            raise InputError(
+                "The pool has vectors and no images to encode. Leave out --model, the encoders "
+                "and --image-size."
+            )
+        if encoder or parts[0].towers:
+            return _score(engine, config, parts, encoder, root, clock)
+        with start_for_encoding() as engine:
+            return _score(engine, config, parts, load_pool_encoder(config), root, clock)
+
+
 def _score(
     engine: Engine,
     config: ScoreConfig,
-    pool: OpenPool,
+    parts: list[Part],
     encoder: PoolEncoder | None,
     root: WorkFolder,
-) -> dict[str, Any]:
+    clock: Stopwatch,
+) -> Record:
     """Run the job's phases, and return what the manifest says about them."""
-    clock = Stopwatch()
     with clock.timing("read"):
-        parts = pool.parts(engine, root.then("plan"), config.vectors, can_encode=bool(encoder))
-        if encoder and parts[0].towers:
-            raise InputError(
-                "The pool has vectors and no images to encode. Leave out the encoders."
-            )
         sources: Sources = parts.__iter__
         if encoder:
             sources = encoder.encode(engine, parts, root.then("features"))
         encoders = encoder.describe() if encoder else {}
-        work = root.then("score", encoders)
+        work = root.then("score", encoders, SCORER_VERSION)
         counts = work.commit_each(engine, "count", tasks.count_pairs, sources(), total=len(parts))
         sizes, usable, with_uids = np.array(counts).T
         first_rows = offsets_of(sizes)[:-1].tolist()
@@ -107,7 +124,10 @@ def _score(
             writes=work.parts("sample"),
         )
         urls = [work.part(number, "sample") for number in range(len(draws))]
-        ((scorer, cells),) = engine.map("fit", tasks.fit_scorer, [urls], config, int(usable.sum()))
+        is_one_model = bool(encoder and encoder.is_one_model)
+        ((scorer, cells),) = engine.map(
+            "fit", tasks.fit_scorer, [urls], config, int(usable.sum()), is_one_model
+        )
         search = NearestSearch.plan(work, cells, sizes) if cells else None
     with clock.timing("score"):
         results = work.commit_each(
@@ -140,7 +160,10 @@ def _score(
         "files": len(parts),
         "counts": _counts(int(sizes.sum()), results, config.max_skipped, root.out),
         "vectors": [tower.name for tower in next(iter(parts[0].towers.values()), ())],
-        **_describe(scorer),
+        "heads": "fit" if scorer.spaces[0].heads else "none",
+        "scale": scorer.spaces[0].bank.for_images.scale,
+        "agreement": scorer.agreement,
+        "warnings": list(_warnings(scorer, was_encoded=bool(encoder))),
         "timings": clock.seconds,
     }
 
@@ -171,18 +194,24 @@ def _sample_shares(usable: Array, size: int, seed: int) -> Array:
     return shares
 
 
-def _describe(scorer: Scorer) -> dict[str, Any]:
-    agreement = scorer.agreement
-    warning = (
-        f"An image is nearer its own caption than another only {agreement:.0%} of the time, so "
-        "`cosine` and `alignment` say little. Check that the vectors are in the table's order."
-    )
-    return {
-        "heads": "fit" if scorer.spaces[0].heads else "none",
-        "scale": scorer.spaces[0].bank.for_images.scale,
-        "agreement": agreement,
-        "warnings": [warning] * (agreement < _POOR_AGREEMENT),
-    }
+def _warnings(scorer: Scorer, was_encoded: bool) -> Iterator[str]:
+    """Yield the reasons to doubt the scores."""
+    if scorer.agreement < _POOR_AGREEMENT:
+        cause = (
+            "the encoders do not suit this pool"
+            if was_encoded
+            else "the vectors are not in the table's order"
+        )
+        yield (
+            f"An image is nearer its own caption than another only {scorer.agreement:.0%} of the "
+            f"time, where chance gives 50%. Either most captions are wrong, or {cause}."
+        )
+    if scorer.sample_size < scorer.pairs_needed:
+        yield (
+            f"Heads were fitted on only {scorer.sample_size:,} pairs, and these vectors need about "
+            f"{scorer.pairs_needed:,}. `alignment` will take many good captions for wrong ones. "
+            "Score more pairs, or score the images with one image-text model (see --model)."
+        )
 
 
 def _is_whole(out: str) -> bool:

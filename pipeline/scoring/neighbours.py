@@ -12,7 +12,7 @@ import numpy as np
 
 from equipoise.core.compiled import Array
 from equipoise.pipeline.pools.vectors import Vectors
-from equipoise.pipeline.scoring.heads import Head, unit
+from equipoise.pipeline.scoring.heads import LinearHead, unit
 
 NO_NEIGHBOUR = -1.0
 CELL_BYTES = 128 << 20
@@ -28,11 +28,11 @@ _LIST_LENGTH, _LISTS_PROBED, _CANDIDATES = 128, 3, 2
 class Cells:
     """A k-means partition of the image vectors, on their principal components."""
 
-    head: Head
+    head: LinearHead
     centres: Vectors
 
     @classmethod
-    def fit(cls, sample: Vectors, head: Head, images: int) -> "Cells":
+    def fit(cls, sample: Vectors, head: LinearHead, images: int) -> "Cells":
         """Fit enough cells for a pool of this many images, which are sent as float16."""
         count = -(-_CELLS_OF_AN_IMAGE * images * sample.shape[1] * 2 // CELL_BYTES)
         count = min(count, len(sample) // _SAMPLE_PER_CENTRE)

@@ -1,11 +1,11 @@
 """The options that `score` shares with `embed` and `train`, which also turn pairs into vectors."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from equipoise.core.errors import InputError
 from equipoise.core.execution.options import EngineOptions
-from equipoise.core.options import Options, PathUse, option
+from equipoise.core.options import Options, PathUse, flag, option
 from equipoise.pipeline.config import PoolOptions
 
 Tower = Literal["image", "text"]
@@ -14,6 +14,12 @@ Precision = Literal["auto", "float32", "bfloat16", "float16"]
 
 IMAGE_ENCODERS = "a Hugging Face id, a folder, timm:NAME or open_clip:ARCH/TAG"
 TEXT_ENCODERS = "a Hugging Face id, a folder or open_clip:ARCH/TAG"
+
+
+def model_option(default: str = "") -> Any:
+    """Declare `--model`, with a sentence about its default if it has one."""
+    help = f"An image-text model, for both towers: {TEXT_ENCODERS}. NAME@REVISION pins a revision."
+    return option(help + default, None, metavar="NAME", path=PathUse.DATA_OR_NAME)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,12 +39,7 @@ class ImageSizeOption(Options):
 class EncoderOptions(ImageSizeOption):
     """Which encoders give the vectors: both towers of one model, or a model for each."""
 
-    model: str | None = option(
-        f"An image-text model, for both towers: {TEXT_ENCODERS}. NAME@REVISION pins a revision.",
-        None,
-        metavar="NAME",
-        path=PathUse.DATA_OR_NAME,
-    )
+    model: str | None = model_option()
     image_encoder: str | None = option(
         f"In place of --model, for images: {IMAGE_ENCODERS}.",
         None,
@@ -54,6 +55,9 @@ class EncoderOptions(ImageSizeOption):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        for name in ("model", "image_encoder", "text_encoder"):
+            if getattr(self, name) == "":
+                raise InputError(f"{flag(name)} is empty.")
         if self.model and (self.image_encoder or self.text_encoder):
             raise InputError(
                 "--model names both towers. Leave it out to give --image-encoder and "

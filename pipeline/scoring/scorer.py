@@ -17,9 +17,11 @@ from equipoise.pipeline.scoring.banks import (
     likeliest_scale,
 )
 from equipoise.pipeline.scoring.config import ScoreConfig
-from equipoise.pipeline.scoring.heads import Head, canonical_heads, principal_head
+from equipoise.pipeline.scoring.heads import LinearHead, canonical_heads, principal_head
 from equipoise.pipeline.scoring.vectors import PairVectors
 
+# Raise this when the scores change, so that no job resumes from parts that were scored otherwise.
+SCORER_VERSION = 2
 FEWEST_PAIRS = 16
 _BANK_PAIRS = 4096
 # A pair costs the bank's size times its width, so wide vectors get a smaller bank.
@@ -33,16 +35,18 @@ _SCALE_OF_HEADS = 20.0
 _LARGEST_WEIGHT = 20
 # Heads must beat raw vectors of one width by this many standard errors, on this many pairs.
 _STANDARD_ERRORS, _CONTEST_PAIRS = 3, 8192
+# Heads need this many pairs for each dimension of the wider vectors, or this many in all.
+_PAIRS_PER_DIMENSION, _ENOUGH_PAIRS = 20, 5000
 
 # For images and for texts.
-Heads = tuple[Head, Head]
+Heads = tuple[LinearHead, LinearHead]
 
 
 @dataclass(frozen=True)
 class Density:
     """The mean of the image's density among images, and the text's among texts."""
 
-    heads: tuple[Head, ...]
+    heads: tuple[LinearHead, ...]
     banks: tuple[Bank, ...]
 
     @classmethod
@@ -69,9 +73,7 @@ class SharedSpace:
     bank: AlignmentBank
 
     @classmethod
-    def fit(
-        cls, heads: Heads | None, pairs: PairVectors, scale: float, k: int
-    ) -> "SharedSpace":
+    def fit(cls, heads: Heads | None, pairs: PairVectors, scale: float, k: int) -> "SharedSpace":
         """Balance a bank of these pairs in `k` steps."""
         pairs = _projected(heads, pairs)
         size = max(_BANK_NUMBERS // pairs.images.shape[1], _SMALLEST_BANK)
@@ -93,10 +95,12 @@ class Scorer:
     density: Density
     agreement: float
     sample_size: int
+    # How large a sample its heads need before they can be trusted; 0 without heads.
+    pairs_needed: int = 0
 
     @classmethod
-    def fit(cls, sample: PairVectors, config: ScoreConfig) -> "Scorer":
-        """Fit on a sample that is in random order."""
+    def fit(cls, sample: PairVectors, config: ScoreConfig, is_one_model: bool) -> "Scorer":
+        """Fit on a sample that is in random order. The towers of one model share a space."""
         if len(sample) < FEWEST_PAIRS:
             raise InputError(
                 f"Scores compare pairs with each other, and need {FEWEST_PAIRS} or more. "
@@ -104,13 +108,15 @@ class Scorer:
             )
         density = Density.fit(sample)
         bank, trial = sample[:_BANK_PAIRS], sample[:_TRIAL_PAIRS]
-        if (heads := _choose_heads(sample, density, config.heads)) is None:
+        if (heads := _choose_heads(sample, density, config.heads, is_one_model)) is None:
             scale = config.scale or likeliest_scale(trial, _SCALES)
             space = SharedSpace.fit(None, bank, scale, config.k)
             return cls((space,), density, agreement([trial]), len(sample))
         scale = config.scale or _SCALE_OF_HEADS
         spaces = tuple(SharedSpace.fit(each, bank, scale, config.k) for each in heads)
-        return cls(spaces, density, agreement(_by_fold(trial, heads)), len(sample))
+        width = max(sample.images.shape[1], sample.texts.shape[1])
+        needed = min(_PAIRS_PER_DIMENSION * width, _ENOUGH_PAIRS)
+        return cls(spaces, density, agreement(_by_fold(trial, heads)), len(sample), needed)
 
     def score(self, pairs: PairVectors) -> Vectors:
         """Compute `cosine`, `alignment` and `density`, as the three rows of a matrix."""
@@ -122,7 +128,9 @@ class Scorer:
         return scores
 
 
-def _choose_heads(sample: PairVectors, density: Density, wanted: str) -> list[Heads] | None:
+def _choose_heads(
+    sample: PairVectors, density: Density, wanted: str, is_one_model: bool
+) -> list[Heads] | None:
     """Fit the heads of each fold, or return None where the vectors are better as they are."""
     image, text = sample.images.shape[1], sample.texts.shape[1]
     if wanted == "none" and image != text:
@@ -130,7 +138,9 @@ def _choose_heads(sample: PairVectors, density: Density, wanted: str) -> list[He
             f"--heads none needs vectors of one width, and these are {image:,} and {text:,} wide."
         )
     may_share = wanted == "auto" and image == text
-    if wanted == "none" or (may_share and agreement([sample[:_TRIAL_PAIRS]]) >= _SHARED_AGREEMENT):
+    if wanted == "none" or (may_share and is_one_model):
+        return None
+    if may_share and agreement([sample[:_TRIAL_PAIRS]]) >= _SHARED_AGREEMENT:
         return None
     # Fitted on the pool as it is, heads would learn its commonest pairs and little else.
     weights = np.exp(-DENSITY_POWER * density.of(sample).astype(np.float64))

@@ -42,7 +42,9 @@ def draw_sample(number: int, job: tuple[Source, int, int], work: WorkFolder, see
                 np.save(file, array)
 
 
-def fit_scorer(urls: list[str], config: ScoreConfig, pairs: int) -> tuple[Scorer, Cells | None]:
+def fit_scorer(
+    urls: list[str], config: ScoreConfig, pairs: int, is_one_model: bool
+) -> tuple[Scorer, Cells | None]:
     """Fit the scorer on the stored sample, and the cells for a pool of this many pairs."""
     empty = np.zeros(0, np.int64)
     batches = [batch for url in urls for batch in _stored_batches(url)]
@@ -54,7 +56,7 @@ def fit_scorer(urls: list[str], config: ScoreConfig, pairs: int) -> tuple[Scorer
     del batches
     sample = sample[random_stream(config.seed, "order").permutation(len(sample))]
     with threadpool_limits(1):
-        scorer = Scorer.fit(sample, config)
+        scorer = Scorer.fit(sample, config, is_one_model)
         head = scorer.density.heads[0]
         return scorer, Cells.fit(sample.images, head, pairs) if config.nearest else None
 

@@ -8,8 +8,8 @@ import polars as pl
 from support.pools import uid
 
 
-def topics(pairs=900, widths=(24, 16), shared=False, seed=0):
-    """A table and its matrices. Half of it is topic 0, and a fifth of its captions are wrong."""
+def topics(pairs=900, widths=(24, 16), shared=False, seed=0, wrong=0.2):
+    """A table and its matrices. Half of it is topic 0, and a share of its captions are wrong."""
     rng = np.random.default_rng(seed)
     topic = np.where(rng.random(pairs) < 0.5, 0, rng.integers(1, 60, pairs))
     meaning = rng.normal(size=(60, 12))[topic] + 0.4 * rng.normal(size=(pairs, 12))
@@ -18,7 +18,7 @@ def topics(pairs=900, widths=(24, 16), shared=False, seed=0):
         meaning @ each + 0.5 * rng.normal(size=(pairs, each.shape[1]))
         for each in ([maps[0]] * 2 if shared else maps)
     )
-    is_wrong = rng.random(pairs) < 0.2
+    is_wrong = rng.random(pairs) < wrong
     texts[is_wrong] = texts[rng.choice(np.flatnonzero(topic), is_wrong.sum())]
     table = pl.DataFrame({"uid": map(uid, range(pairs)), "topic": topic, "is_wrong": is_wrong})
     table = table.with_columns(text=pl.format("topic {}", "topic"))

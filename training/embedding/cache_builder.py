@@ -10,7 +10,7 @@ import numpy as np
 from equipoise.core.errors import InputError, quote
 from equipoise.core.execution.engine import Engine
 from equipoise.core.output.work import WorkFolder
-from equipoise.core.progress import log, progress
+from equipoise.core.progress import format_duration, log, progress
 from equipoise.pipeline.pools.part import Part
 from equipoise.pipeline.scoring.options import ShardOptions
 from equipoise.training.devices import (
@@ -121,15 +121,19 @@ class CacheBuilder:
             "encoding %s images and %s captions on %d %s worker(s)",
             *(f"{totals['image']:,}", f"{totals['text']:,}", workers.count, workers.device),
         )
-        done: Counter[str] = Counter()
+        left, chunks_done, has_forecast = dict(totals), 0, False
         arguments = self.encoders, self._cache, workers
         with closing(engine.on_actors(workers, Embedder, sizer.cut(blocks), *arguments)) as results:
             for tower, unit in zip(TOWERS, ("image", "caption"), strict=True):
-                with progress(f"encoding {unit}s", totals[tower] - done[tower], unit) as advance:
-                    while done[tower] < totals[tower]:
+                with progress(f"encoding {unit}s", left[tower], unit) as advance:
+                    while left[tower]:
                         chunk, result = next(results)
                         sizer.record(chunk, result)
-                        done[chunk.tower] += len(chunk)
+                        left[chunk.tower] -= len(chunk)
+                        chunks_done += 1
+                        # Each worker's first chunk also warms its encoder up.
+                        if not has_forecast and chunks_done > workers.count + 1:
+                            has_forecast = _forecast(sizer.seconds_for(left), workers.count)
                         advance(len(chunk) if chunk.tower == tower else 0)
                         yield chunk, result
 
@@ -158,3 +162,10 @@ class CacheBuilder:
                 f"{skipped:,} of {read:,} pairs cannot be used, such as {quote(key)} in {source} "
                 f"({reason}). All are named in {url}. Check --caption, or raise --max-skipped."
             )
+
+
+def _forecast(seconds: float | None, workers: int) -> bool:
+    """Log how long the rest of the encoding will take, and return whether that is known yet."""
+    if seconds and seconds / workers >= 1:
+        log.info("encoding will take about %s more", format_duration(seconds / workers))
+    return seconds is not None

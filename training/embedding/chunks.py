@@ -6,7 +6,7 @@ time. It always holds whole batches, and the batches do not depend on that time,
 vector is rounded differently in other company.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -62,6 +62,8 @@ class ChunkSizer:
     def __init__(self, device: str) -> None:
         self._batch = {"image": IMAGE_BATCH[device], "text": TEXT_BATCH[device]}
         self._size = dict(self._batch)
+        # Of one worker, in the tower's latest chunk.
+        self._seconds_per_item: dict[Tower, float] = {}
 
     def count_batches(self, blocks: list[Chunk]) -> int:
         """Count the batches in these blocks, which is the most workers that they can occupy."""
@@ -69,7 +71,7 @@ class ChunkSizer:
 
     def cut(self, blocks: list[Chunk]) -> Iterator[Chunk]:
         """Yield chunks that cover the blocks, sizing each when it is asked for."""
-        for block in blocks:
+        for block in self._with_early_captions(blocks):
             rest = block.span
             while rest:
                 size = self._size[block.tower]
@@ -82,3 +84,22 @@ class ChunkSizer:
         seconds = max(_CHUNK_SECONDS, _ENCODING_PER_READING * result.reading_seconds)
         items = len(chunk) * seconds / max(result.encoding_seconds, 1e-6)
         self._size[chunk.tower] = max(1, int(items / batch)) * batch
+        spent = result.reading_seconds + result.encoding_seconds
+        self._seconds_per_item[chunk.tower] = spent / len(chunk)
+
+    def seconds_for(self, items: Mapping[Tower, int]) -> float | None:
+        """Estimate one worker's time for these items, or None until each tower has been timed."""
+        if any(count and tower not in self._seconds_per_item for tower, count in items.items()):
+            return None
+        return sum(items[tower] * each for tower, each in self._seconds_per_item.items())
+
+    def _with_early_captions(self, blocks: list[Chunk]) -> list[Chunk]:
+        """Move one batch of captions of middling length to the front, to learn their speed."""
+        at = next((at for at, block in enumerate(blocks) if block.tower == "text"), 0)
+        if not at:
+            return blocks
+        block, batch = blocks[at], self._batch["text"]
+        start = len(block) // 2 // batch * batch
+        spans = block.span[:start], block.span[start : start + batch], block.span[start + batch :]
+        before, middle, after = (replace(block, span=span) for span in spans)
+        return [middle, *blocks[:at], before, after, *blocks[at + 1 :]]

@@ -62,7 +62,7 @@ class Embedding:
     def _embed(self, engine: Engine) -> dict[str, Any]:
         engine.check_reach(self.pool.ends, self.out)
         plan = WorkFolder(self.out, f"plan-{digest_of(self.identity)[:16]}")
-        parts = self.pool.parts(engine, plan, self.config.vectors, can_encode=True, small=True)
+        parts = self.pool.parts(engine, plan, self.config.vectors, prefer_images=True, small=True)
         widths = check_widths(self.encoders, parts[0].widths)
         cache = cache_folder(self.config.cache, self.out)
         url = f"{self.out}/skipped.parquet"

@@ -6,13 +6,14 @@ from typing import Any
 
 from equipoise.core.execution.engine import Engine
 from equipoise.core.output.work import WorkFolder
+from equipoise.core.progress import format_bytes, log
 from equipoise.pipeline.pools.part import Part
-from equipoise.pipeline.scoring.config import ScoreConfig
+from equipoise.pipeline.scoring.config import DEFAULT_MODEL, DEFAULT_MODEL_LICENCE, ScoreConfig
 from equipoise.pipeline.scoring.encoder import EncodedPart, PoolEncoder
 from equipoise.training.embedding.cache import cache_folder
 from equipoise.training.embedding.cache_builder import CacheBuilder
 from equipoise.training.encoders.encoder import TOWERS
-from equipoise.training.encoders.loading import load_encoder
+from equipoise.training.encoders.loading import bytes_to_download, load_encoders
 
 
 class CachingEncoder(PoolEncoder):
@@ -20,8 +21,21 @@ class CachingEncoder(PoolEncoder):
 
     def __init__(self, config: ScoreConfig) -> None:
         self._config = config
-        specs = zip(TOWERS, (config.image_encoder, config.text_encoder), strict=True)
-        self._identities = {tower: load_encoder(str(spec), tower).identity for tower, spec in specs}
+        specs = config.encoders() or dict.fromkeys(TOWERS, DEFAULT_MODEL)
+        if not config.encoders():
+            log.info(
+                "scoring with the default model, %s (%s licence); --model names another",
+                *(DEFAULT_MODEL, DEFAULT_MODEL_LICENCE),
+            )
+        for spec in dict.fromkeys(specs.values()):
+            if size := bytes_to_download(spec):
+                log.info("%s is a download of %s, which later jobs reuse", spec, format_bytes(size))
+        encoders = load_encoders(specs, config.image_size)
+        self._identities = {tower: each.identity for tower, each in encoders.items()}
+
+    @property
+    def is_one_model(self) -> bool:
+        return len({each.pinned_spec for each in self._identities.values()}) == 1
 
     def fingerprints(self) -> dict[str, str]:
         return {f"{tower}_encoder": each.fingerprint for tower, each in self._identities.items()}

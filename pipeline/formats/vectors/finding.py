@@ -27,22 +27,26 @@ class Tower:
     matrix: Matrix | None = None
 
     def batches(self, piece: TablePiece, options: ReadOptions, rows: Array) -> Iterator[Array]:
+        """Yield the vectors of these rows of a piece, in batches."""
         if self.matrix:
             return self.matrix.batches(piece.first_row, rows)
         return column_batches(piece.rows(options), self.name, self.width, rows)
 
 
 def side_files(table: str) -> list[str]:
-    """Where the table's vectors would lie, if not in its columns."""
+    """Name the files in which a table's vectors would lie, if they are not in its columns."""
     if found := _CLIP_RETRIEVAL.fullmatch(table):
         return [f"{found[1]}/{name}/{name}{found[2]}.npy" for name in ("img_emb", "text_emb")]
     return [f"{table.rpartition('.')[0]}.npz"]
 
 
 def find_towers(
-    first: TablePiece, last: TablePiece, options: ReadOptions, named: str | None
+    first: TablePiece, last: TablePiece, options: ReadOptions, named: str | None, are_needed: bool
 ) -> tuple[Tower, ...]:
-    """Of the file that has these first and last pieces; none if it has no vectors at all."""
+    """Find the image and the text vectors of the file that has these first and last pieces.
+
+    Unless vectors `are_needed`, lists of numbers such as a `bbox` are not mistaken for them.
+    """
     url, table = first.file.url, first.rows(options)
     files = {each: storage.stat(each) for each in side_files(url)}
     arrays: dict[str, tuple[FileInfo, str | None]] = {}
@@ -56,7 +60,8 @@ def find_towers(
             arrays[file.url.split("/")[-2]] = file, None
     lists = (n for n in table.names if table.may_hold_objects(n) and not table.holds_bytes(n))
     widths = {name: width for name in lists if (width := width_of(table, name))}
-    if not (arrays or widths):
+    has_both = all(any(map(tower.search, widths)) for tower in _TOWERS)
+    if not (arrays or has_both or (widths and are_needed)):
         return ()
     towers, rows = [], last.first_row + last.count
     for name in _choose(list(arrays | widths), named, url):

@@ -128,6 +128,32 @@ def test_pairs_that_cannot_be_scored_are_counted_and_curation_drops_them(tmp_pat
     assert (kept["topic"] == 0).mean() < 0.1
 
 
+@pytest.mark.parametrize("wrong", [0.65, 0.85])
+def test_a_shared_space_is_kept_however_many_captions_are_wrong(tmp_path, wrong):
+    table, images, texts = topics(widths=(24, 24), shared=True, wrong=wrong)
+    pool = write_vectors(tmp_path / "pool", table, images, texts)
+    (auto, manifest), (fitted, _) = (
+        scored(pool, tmp_path / heads, heads=heads) for heads in ("auto", "fit")
+    )
+    assert manifest["agreement"] < 0.7
+    assert manifest["heads"] == "none"
+    found, under_heads = (roc_auc_score(~table["is_wrong"], s["alignment"]) for s in (auto, fitted))
+    assert found > max(0.95, under_heads)
+
+
+def test_heads_on_few_pairs_get_a_warning_that_curation_repeats(tmp_path):
+    pool = write_vectors(tmp_path / "pool", *topics(300))
+    (warning,) = scored(pool, tmp_path / "s")[1]["warnings"]
+    assert "only 300 pairs, and these vectors need about 480" in warning
+    run = curate(CurateConfig(pool=pool, scores=tmp_path / "s", out=tmp_path / "run"))
+    assert run.manifest["warnings"] == [f"`score` warned: {warning}"]
+    page = (tmp_path / "run/report.html").read_text()
+    assert "own b32_img and b32_txt. They were compared under heads fitted" in page
+
+    shared = write_vectors(tmp_path / "shared", *topics(300, (24, 24), shared=True))
+    assert scored(shared, tmp_path / "t")[1]["warnings"] == []
+
+
 def test_vectors_out_of_order_get_a_warning(tmp_path):
     table, images, texts = topics()
     _, manifest = scored(
