@@ -15,6 +15,8 @@ _ARMS = {
 
 @dataclass(frozen=True, kw_only=True)
 class DemoConfig(Options):
+    """The options of `demo`."""
+
     out: str = option(
         "Where the demo's files go.", "equipoise-demo", metavar="DIR", path=PathUse.OUTPUT
     )

@@ -9,7 +9,7 @@ from equipoise.core.errors import InputError
 from equipoise.core.jobs.config import JobConfig
 
 if TYPE_CHECKING:
-    from equipoise.core.jobs.server import Job, JobServer
+    from equipoise.core.jobs.server import JobServer, SubmittedJob
 
 log = logging.getLogger("equipoise")
 
@@ -43,7 +43,7 @@ def follow(server: "JobServer", job_id: str) -> Summary:
     return replace(_describe(job), status=job.exit_status or 0)
 
 
-def _describe(job: "Job") -> Summary:
+def _describe(job: "SubmittedJob") -> Summary:
     text = f"{job.id}: {job.state}"
     if job.state == "failed":
         text += f" with exit status {job.exit_status}"

@@ -39,6 +39,8 @@ class Example:
 
 @dataclass(frozen=True)
 class Dataset:
+    """A benchmark's examples, with its class names and prompt templates."""
+
     name: str
     is_retrieval: bool
     # The examples of a split, such as "test".

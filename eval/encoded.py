@@ -101,6 +101,7 @@ class Encoders:
         self._images, self._texts = _Cached(images, cache, device), _Cached(texts, cache, device)
 
     def problem(self, dataset: Dataset, task: Task) -> Problem:
+        """Encode the images and texts that a task needs from a dataset."""
         if task == "zeroshot_classification" and not dataset.classes:
             raise InputError(f"{dataset.name}: zero-shot classification needs classnames.txt.")
         log.info("encoding %s for %s", dataset.name, task.replace("_", " "))

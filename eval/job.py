@@ -116,6 +116,7 @@ def plan_tasks(
 
 
 def local_device(asked: str) -> str:
+    """Choose the device of this process for a `--device`."""
     if asked == "cuda" and not torch.cuda.is_available():
         raise InputError("--device cuda, but torch sees no GPU here. Use --device cpu.")
     return "cuda" if asked != "cpu" and torch.cuda.is_available() else "cpu"

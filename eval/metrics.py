@@ -28,6 +28,7 @@ class Evaluator:
     device: str = "cpu"
 
     def metrics(self, offsets: bool, depths: Sequence[int]) -> Metrics:
+        """Compute the task's metrics, with recall at each of these depths."""
         problem = self.problem
         if problem.task == "zeroshot_retrieval":
             return {**self.rankings(offsets, max(depths)).metrics(depths)}
@@ -40,6 +41,7 @@ class Evaluator:
         return {f"lp_{name}": value for name, value in scores.items()}
 
     def rankings(self, offsets: bool, depth: int) -> Rankings:
+        """Rank the captions for each image and the images for each caption, to this depth."""
         bank = self.learnt.bank if self.learnt and offsets else None
         return rank(*self._embeddings, self.problem.other_labels, depth, bank)
 

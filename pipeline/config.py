@@ -24,15 +24,18 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "none": ""}
 
 
 def default_rounds(method: str) -> int:
+    """Return the number of balancing rounds that a method takes without `--rounds`."""
     return 4 if method == "pooled" else 1
 
 
 def rounds_option() -> Any:
+    """Declare `--rounds`."""
     help = "Balancing rounds. Default: 1, or 4 for `pooled`."
     return option(help, None, metavar="R", minimum=1, maximum=_MAX_ROUNDS)
 
 
 def language_option(effect: str) -> Any:
+    """Declare `--language`, with a sentence about what it does for this command."""
     help = f"The column of each caption's language, or `{DETECT}`. {effect}"
     return option(help, None, metavar=f"COLUMN|{DETECT}")
 

@@ -37,21 +37,26 @@ class Checkpoint:
     bank: Bank
 
     def save(self, url: str) -> None:
+        """Write the heads and the bank to a safetensors file."""
         bank = {f"bank.{name}": tensor for name, tensor in vars(self.bank).items()}
         write_tensors(url, self.heads.state_dict(prefix="heads.") | bank)
 
 
 def checkpoint_url(folder: str, step: int) -> str:
+    """Name the file of the checkpoint at this step."""
     return f"{folder}/checkpoints/{step:08d}.safetensors"
 
 
 @dataclass(frozen=True)
 class SavedModel:
+    """The folder that `train` wrote. `manifest` is its `model.json`."""
+
     url: str
     manifest: dict[str, Any]
 
     @classmethod
     def open(cls, location: str | os.PathLike[str]) -> "SavedModel":
+        """Open a finished model folder."""
         url = storage.absolute(location)
         return cls(url, MODEL.open(url))
 
@@ -61,9 +66,11 @@ class SavedModel:
         return list(self.manifest["checkpoints"])
 
     def encoder(self, tower: Tower, moved_to: str | None = None) -> Encoder:
+        """Load the frozen encoder of one tower, from `moved_to` if that is given."""
         return reload_encoder(Identity(**self.manifest[f"{tower}_encoder"]), tower, moved_to)
 
     def checkpoint(self, step: int | None = None) -> Checkpoint:
+        """Load the heads and the bank at one step; by default, the last."""
         if step not in (None, *self.steps):
             raise InputError(f"{self.url} has checkpoints at steps {self.steps}, not at {step}.")
         is_last = step is None or step == self.steps[-1]

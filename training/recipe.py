@@ -20,6 +20,8 @@ class Architecture:
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
+    """All the settings that decide what training learns from given features."""
+
     architecture: Architecture
     k: int
     batch_size: int

@@ -9,6 +9,8 @@ from equipoise.core.options import Options, option
 
 @dataclass(frozen=True, kw_only=True)
 class ClusterOptions(Options):
+    """The option that names a Ray cluster."""
+
     address: str | None = option(
         "A Ray cluster to run on, such as `auto`. Default: $RAY_ADDRESS, else this machine.",
         None,

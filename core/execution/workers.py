@@ -20,6 +20,7 @@ class Workers:
 
     @property
     def gpus(self) -> int:
+        """The number of GPUs that each worker needs."""
         return int(self.device == "cuda")
 
     @property

@@ -24,7 +24,7 @@ _STOP_SECONDS = 30
 
 
 @dataclass(frozen=True)
-class Job:
+class SubmittedJob:
     """`exit_status` is None until the job has ended."""
 
     id: str
@@ -60,7 +60,7 @@ class JobServer:
         with self._explaining():
             return str(self._client.submit_job(entrypoint=entrypoint, runtime_env=runtime))
 
-    def job(self, job_id: str) -> Job:
+    def job(self, job_id: str) -> SubmittedJob:
         with self._explaining(job_id):
             found = self._client.get_job_info(job_id)
         state, status = found.status.value.lower(), None
@@ -69,13 +69,13 @@ class JobServer:
             status = code if code >= 0 else 128 - code  # A signal, as a shell reports it.
         message = _first_line(found.message or "")
         command_failed = found.error_type == JobErrorType.JOB_ENTRYPOINT_COMMAND_ERROR
-        return Job(job_id, state, status, found.entrypoint, message, command_failed)
+        return SubmittedJob(job_id, state, status, found.entrypoint, message, command_failed)
 
     def logs(self, job_id: str) -> str:
         with self._explaining(job_id):
             return str(self._client.get_job_logs(job_id))
 
-    def stop(self, job_id: str) -> Job:
+    def stop(self, job_id: str) -> SubmittedJob:
         """Ask the job to end, and give it a little while to do so."""
         with self._explaining(job_id):
             self._client.stop_job(job_id)
@@ -84,7 +84,7 @@ class JobServer:
             time.sleep(_POLL_SECONDS)
         return job
 
-    def follow(self, job_id: str, show: Callable[[str], object]) -> Job:
+    def follow(self, job_id: str, show: Callable[[str], object]) -> SubmittedJob:
         """Pass the log to `show` as it grows, until the job ends. Outlasts a broken connection."""
         shown = 0
 
@@ -98,7 +98,7 @@ class JobServer:
                         show(text[shown - position :])
                         shown = position
 
-        async def watch() -> Job:
+        async def watch() -> SubmittedJob:
             streaming = asyncio.create_task(stream())
             # Asking for the state notices the end seconds before Ray closes the stream.
             while (job := self._job_once_reachable(job_id)).exit_status is None:
@@ -112,7 +112,7 @@ class JobServer:
         show(self.logs(job_id)[shown:])
         return job
 
-    def _job_once_reachable(self, job_id: str) -> Job:
+    def _job_once_reachable(self, job_id: str) -> SubmittedJob:
         retrying = tenacity.Retrying(
             retry=tenacity.retry_if_exception_type(JobError),
             wait=tenacity.wait_exponential(),

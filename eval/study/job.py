@@ -35,6 +35,8 @@ STUDY = Layout(
 
 @dataclass(frozen=True)
 class Comparison:
+    """A finished study: its folder, the metrics of each run, and the differences between arms."""
+
     url: str
     results: pl.DataFrame
     differences: pl.DataFrame

@@ -10,7 +10,7 @@ from equipoise.core.execution.workers import reuse_freed_memory
 from equipoise.eval.encoded import Problem
 from equipoise.eval.metrics import Evaluator, Metrics
 from equipoise.eval.study.config import Grid
-from equipoise.training.fitting.batches import Pairs, Selection
+from equipoise.training.fitting.batches import Selection, TrainingPairs
 from equipoise.training.fitting.loop import Loop, evenly_spaced
 from equipoise.training.fitting.replica import Replica
 from equipoise.training.recipe import PRESETS, Preset, Recipe
@@ -30,6 +30,7 @@ class Arm:
     text_encoder: str
 
     def recipe(self, grid: Grid, seed: int) -> Recipe:
+        """Return the training recipe of this arm for one seed."""
         steps = grid.pairs_seen // self.batch_size
         preset = PRESETS[self.preset]()
         return replace(preset, k=self.k, batch_size=self.batch_size, steps=steps, seed=seed)
@@ -52,7 +53,7 @@ def run(
     """A Ray task. It uses the loop of `train`, but alone, without Ray Train's start-up."""
     selection, recipe, text_encoder = job
     reuse_freed_memory()
-    loop = Loop(Pairs(selection), recipe, Replica(device=device))
+    loop = Loop(TrainingPairs(selection), recipe, Replica(device=device))
     scored_at, rows = evenly_spaced(loop.steps, checkpoints), []
     for step in loop.run():
         if step.number not in scored_at:

@@ -23,6 +23,7 @@ class Block:
 
     @property
     def lengths(self) -> Array:
+        """The number of keywords that each pair matches."""
         return np.diff(self.indptr)
 
     def times(self, v: Vector) -> Vector:
@@ -55,6 +56,7 @@ class Block:
 
 
 def stacked(blocks: list[Block]) -> Block:
+    """Join blocks into one that has all their rows."""
     if len(blocks) == 1:
         return blocks[0]
     indptr = offsets_of(np.concatenate([block.lengths for block in blocks]))

@@ -41,6 +41,7 @@ class Census:
 
     @property
     def observed(self) -> Vector:
+        """Each keyword's share of all matches."""
         return np.asarray(self.counts / max(self.counts.sum(), 1))
 
 
@@ -58,6 +59,8 @@ class BalancingStep:
 
 @dataclass(frozen=True)
 class Solution:
+    """The weights that a balancing method found, with its thresholds and its steps."""
+
     weights: Weights
     # T, and that of each of the aim's groups.
     threshold: int | None
@@ -71,11 +74,13 @@ class Solution:
 
 
 def take_census(joint: Joint, rarest_by: Vector | None = None) -> Census:
+    """Count the matches of each keyword, and the pairs that have any."""
     counts, pairs = joint.sum("count", _count, rarest_by)
     return Census(counts, int(pairs))
 
 
 def solve(method: str, joint: Joint, census: Census, aim: Aim, rounds: int) -> Solution:
+    """Find the weights of the pairs by the named method."""
     if method == "pooled":
         return _pooled(joint, census, aim, rounds)
     if method == "metaclip":

@@ -114,6 +114,7 @@ class Notes:
         self.merge(Notes(warnings=other.warnings, losses=other.losses).as_json())
 
     def as_json(self) -> dict[str, Any]:
+        """Return the notes as JSON values, which `merge` accepts."""
         return {
             "warnings": list(dict.fromkeys(self.warnings)),
             "caption_fields": sorted(self.caption_fields),
@@ -143,6 +144,8 @@ class Samples:
 
 @dataclass(frozen=True, kw_only=True)
 class Piece(ABC):
+    """A part of a file that can be read without the rest of it."""
+
     file: FileInfo
     cost: float
 

@@ -24,6 +24,8 @@ from equipoise.pipeline.stages.read.scan import read_partition
 
 @dataclass(frozen=True)
 class Part:
+    """The share of a pool that one task reads."""
+
     pieces: list[Piece]
     options: ReadOptions
     # By file, where the pool's own vectors are used instead of its images.
@@ -33,6 +35,7 @@ class Part:
 
     @property
     def widths(self) -> tuple[int, ...]:
+        """The widths of the pool's own image and text vectors, if those are used."""
         return tuple(tower.width for tower in next(iter(self.towers.values()), ()))
 
     def pairs(self) -> pa.Table:

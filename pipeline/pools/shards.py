@@ -22,6 +22,8 @@ _READ_ONE_BY_ONE, _WORTH_SPARING_BYTES = 48, 1 << 19
 
 @dataclass(frozen=True)
 class Sample:
+    """One sample of a shard: its captions, and where its members lie."""
+
     key: str
     captions: list[str | None]
     members: dict[str, Span]

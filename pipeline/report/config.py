@@ -9,6 +9,8 @@ from equipoise.pipeline.config import Method, rounds_option
 
 @dataclass(frozen=True, kw_only=True)
 class InspectConfig(EngineOptions):
+    """What to explain about a run. Each field is the flag of the same name."""
+
     run: str = option("A run folder.", positional=True, path=PathUse.DATA)
     keyword: str | None = option("Explain what became of this keyword.", None, metavar="K")
     sample: str | None = option(
@@ -21,6 +23,8 @@ class InspectConfig(EngineOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class SweepConfig(EngineOptions):
+    """Which settings to try on a run's matches. Each field is the flag of the same name."""
+
     run: str = option(
         "A run folder, whose stored matches are used.", positional=True, path=PathUse.DATA
     )

@@ -164,6 +164,7 @@ def _pair_story(run: Run, pair: dict[str, Any]) -> str:
 
 
 def explain_spectrum(leading: Leading) -> str:
+    """Say what the joint's second singular value means for balancing."""
     if len(leading.values) < 2:
         return "Only one keyword occurs, so there is nothing to balance."
     second = float(leading.values[1])

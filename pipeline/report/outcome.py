@@ -11,7 +11,7 @@ from equipoise.pipeline.stages.match.matches import Matches
 from equipoise.pipeline.stages.pairs import Pairs
 from equipoise.pipeline.stages.read.plan import Plan
 from equipoise.pipeline.stages.step import Context
-from equipoise.pipeline.stages.weigh.balance import Balanced
+from equipoise.pipeline.stages.weigh.balance import KeywordWeights
 from equipoise.pipeline.stages.weigh.sample import Drawn
 from equipoise.pipeline.stages.weigh.weights import Weighted
 
@@ -27,7 +27,7 @@ class Outcome:
     columns: PairColumns | None
     excluded: ExcludedSets | None
     matches: Matches
-    balanced: Balanced
+    balanced: KeywordWeights
     weighted: Weighted
     drawn: Drawn
 
@@ -42,7 +42,7 @@ class Outcome:
             context.get(PairColumns),
             context.get(ExcludedSets),
             context[Matches],
-            context[Balanced],
+            context[KeywordWeights],
             context[Weighted],
             context[Drawn],
         )

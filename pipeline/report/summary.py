@@ -14,7 +14,7 @@ from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.job.inputs import Inputs
 from equipoise.pipeline.languages.codes import ANY_LANGUAGE
 from equipoise.pipeline.report.outcome import Outcome
-from equipoise.pipeline.stages.weigh.balance import Balanced
+from equipoise.pipeline.stages.weigh.balance import KeywordWeights
 
 _WARNINGS_KEPT = 20
 _FEW_PAIRS = 0.01
@@ -134,7 +134,7 @@ def _loss_warnings(summary: dict[str, Any], notes: Notes) -> list[str]:
     return warnings
 
 
-def _target_warnings(inputs: Inputs, balanced: Balanced) -> list[str]:
+def _target_warnings(inputs: Inputs, balanced: KeywordWeights) -> list[str]:
     if inputs.target is None or balanced.solution is None:
         return []
     unmet = (inputs.target > 0) & (balanced.solution.target == 0)

@@ -18,6 +18,7 @@ _PLACE_BITS = 32
 
 
 def prefixes(bands: Array, digits: int) -> Array:
+    """Return the leading digits of each band."""
     return np.asarray(bands >> DIGIT_BITS * (DIGITS - digits))
 
 

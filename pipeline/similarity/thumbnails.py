@@ -23,6 +23,8 @@ _WEIGHT = 256
 
 
 class DecodedImage(NamedTuple):
+    """An image's size and thumbnail, or the reason why it could not be decoded."""
+
     problem: Reason
     width: int | None = None
     height: int | None = None

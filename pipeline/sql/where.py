@@ -14,6 +14,7 @@ _LITERAL_OR_PATH = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.])([A-Za-z_]\w*(?:\.\w
 
 
 def parse(condition: str, option: str = "--where") -> pl.Expr:
+    """Parse an option's SQL into a polars expression."""
     # To SQL, `exif.Make` would be a column of another table.
     quoted = _LITERAL_OR_PATH.sub(lambda each: f'"{each[1]}"' if each[1] else each[0], condition)
     try:
@@ -27,6 +28,7 @@ def parse(condition: str, option: str = "--where") -> pl.Expr:
 
 
 def field_names(condition: str, option: str = "--where") -> list[str]:
+    """List the columns that an option's SQL uses."""
     return list(dict.fromkeys(parse(condition, option).meta.root_names()))
 
 

@@ -20,7 +20,7 @@ from equipoise.training.devices import plan_workers
 from equipoise.training.embedding import actors, chunks
 from equipoise.training.embedding.chunks import ChunkResult, ChunkSizer, blocks_of
 from equipoise.training.encoders.encoder import Encoder
-from equipoise.training.fitting.batches import Pairs, Selection
+from equipoise.training.fitting.batches import Selection, TrainingPairs
 from equipoise.training.fitting.loop import Loop
 from equipoise.training.heads import Heads
 from equipoise.training.recipe import paper
@@ -100,7 +100,7 @@ def test_the_first_weights_are_those_that_torch_draws_from_the_seed(tmp_path):
     features, recipe = write_features(tmp_path, [40]), replace(paper(), steps=1, seed=7)
     torch.manual_seed(7)
     expected = Heads(features.image_width, features.text_width, recipe.architecture)
-    found = Loop(Pairs(Selection(features)), recipe).heads
+    found = Loop(TrainingPairs(Selection(features)), recipe).heads
     assert all(map(torch.equal, found.parameters(), expected.parameters()))
 
 

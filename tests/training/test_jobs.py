@@ -28,7 +28,7 @@ from equipoise.training.embedding.encoding import encode_images, encode_texts
 from equipoise.training.encoders.loading import load_encoder, reload_encoder
 from equipoise.training.fitting import workers
 from equipoise.training.fitting.assignment import Assignment
-from equipoise.training.fitting.batches import Pairs, Selection
+from equipoise.training.fitting.batches import Selection, TrainingPairs
 from equipoise.training.fitting.loop import Loop
 from equipoise.training.fitting.workers import fit
 from equipoise.training.recipe import tuned
@@ -82,7 +82,7 @@ def descendants(title):
 
 def alone(features, config):
     """The losses and heads of one undisturbed worker."""
-    loop = Loop(Pairs(Selection(features, config.holdout)), config.recipe())
+    loop = Loop(TrainingPairs(Selection(features, config.holdout)), config.recipe())
     return [step.loss for step in loop.run()], loop.heads.state_dict(prefix="heads.")
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from equipoise.training.fitting import batches
-from equipoise.training.fitting.batches import Pairs, Selection
+from equipoise.training.fitting.batches import Selection, TrainingPairs
 from equipoise.training.fitting.loop import DivergedError, Loop
 from equipoise.training.fitting.trials import best_rate, held_out_recall, trial
 from equipoise.training.recipe import paper, tuned
@@ -32,22 +32,26 @@ def streamed(pairs, batch_size, steps, seed=0):
 
 def test_each_epoch_takes_every_pair_once_holding_only_a_window(features, monkeypatch):
     monkeypatch.setattr(batches, "WINDOW_BYTES", 2 * 80 * 20 * 4)
-    pairs = Pairs(Selection(features))
+    pairs = TrainingPairs(Selection(features))
     seen = streamed(pairs, batch_size=16, steps=25)
     assert sorted(seen[:200]) == sorted(seen[200:]) == list(range(200))
     assert seen[:200] != seen[200:]
     assert pairs._vectors.cache_info().currsize == 2
-    assert seen == streamed(Pairs(Selection(features)), 16, 25) != streamed(pairs, 16, 25, seed=1)
+    assert (
+        seen
+        == streamed(TrainingPairs(Selection(features)), 16, 25)
+        != streamed(pairs, 16, 25, seed=1)
+    )
 
 
 def test_copies_decide_how_often_a_pair_comes(features):
     copies = np.arange(200, dtype=np.int32) % 3
-    pairs = Pairs(Selection(features, copies=copies))
+    pairs = TrainingPairs(Selection(features, copies=copies))
     assert np.array_equal(np.bincount(streamed(pairs, pairs.size, 1), minlength=200), copies)
 
 
 def test_an_image_is_held_out_with_all_its_captions(features):
-    pairs = Pairs(Selection(features, holdout=0.3))
+    pairs = TrainingPairs(Selection(features, holdout=0.3))
     held = row_numbers(pairs.held_out())
     trained = streamed(pairs, pairs.size, 1)
     assert sorted(held + trained) == list(range(200))
@@ -58,14 +62,14 @@ def test_an_image_is_held_out_with_all_its_captions(features):
 
 @pytest.mark.parametrize(("preset", "excluded"), [(tuned, 4), (paper, 0)])
 def test_copies_of_an_image_are_negatives_only_in_the_papers_preset(features, preset, excluded):
-    loop = Loop(Pairs(Selection(features)), replace(preset(), batch_size=200, steps=1))
+    loop = Loop(TrainingPairs(Selection(features)), replace(preset(), batch_size=200, steps=1))
     (step,) = loop.run()
     assert step.logits.isinf().sum(1).tolist() == [excluded] * 200
     assert step.logits.diagonal().isfinite().all()
 
 
 def test_the_papers_preset_is_the_papers(features):
-    loop = Loop(Pairs(Selection(features)), replace(paper(), steps=1))
+    loop = Loop(TrainingPairs(Selection(features)), replace(paper(), steps=1))
     assert [layer.out_features for layer in loop.heads.text.layers] == [256, 256, 128]
     assert isinstance(loop.optimizer, torch.optim.SGD)
     assert (loop.optimizer.defaults["weight_decay"], loop.optimizer.defaults["momentum"]) == (
@@ -76,7 +80,7 @@ def test_the_papers_preset_is_the_papers(features):
 
 @pytest.mark.parametrize("preset", [tuned, paper])
 def test_a_restored_loop_goes_on_exactly(features, preset):
-    recipe, pairs = replace(preset(), batch_size=32, steps=20), Pairs(Selection(features))
+    recipe, pairs = replace(preset(), batch_size=32, steps=20), TrainingPairs(Selection(features))
     whole, stopped, resumed = (Loop(pairs, recipe) for _ in range(3))
     losses = [step.loss for step in whole.run()]
     list(islice(stopped.run(), 9))
@@ -85,7 +89,7 @@ def test_a_restored_loop_goes_on_exactly(features, preset):
 
 
 def test_training_generalises_to_held_out_pairs(tmp_path):
-    pairs = Pairs(Selection(write_features(tmp_path, [1000]), holdout=0.2))
+    pairs = TrainingPairs(Selection(write_features(tmp_path, [1000]), holdout=0.2))
     loop = Loop(pairs, replace(tuned(), batch_size=64, steps=150))
     before = held_out_recall(loop.checkpoint(), pairs.held_out())
     list(loop.run())
@@ -96,7 +100,7 @@ def test_training_generalises_to_held_out_pairs(tmp_path):
 def test_divergence_is_named_and_never_chosen(features):
     recipe = replace(paper(), batch_size=32, steps=50, learning_rates=(1000.0,), weight_decay=1e3)
     with pytest.raises(DivergedError, match="Lower --learning-rate"):
-        list(Loop(Pairs(Selection(features)), recipe).run())
+        list(Loop(TrainingPairs(Selection(features)), recipe).run())
     assert best_rate([1.0, 0.1, 0.01], [None, 0.3, 0.2]) == 0.1
 
 
@@ -112,7 +116,7 @@ def test_heads_of_no_use_are_refused_though_each_loss_was_finite(
     features, preset, rate, steps, problem
 ):
     recipe = replace(preset(), batch_size=64, steps=steps, learning_rates=(rate,))
-    loop = Loop(Pairs(Selection(features)), recipe)
+    loop = Loop(TrainingPairs(Selection(features)), recipe)
     list(loop.run())
     with pytest.raises(DivergedError, match=f"{problem}.*Lower --learning-rate"):
         loop.check()
@@ -123,7 +127,7 @@ def test_captions_that_are_all_the_same_are_no_collapse(tmp_path):
     features = write_features(tmp_path, [50])
     images, texts = features.vectors(0)
     write_tensors(f"{tmp_path}/parts/00000000.safetensors", {"image": images, "text": texts * 0})
-    loop = Loop(Pairs(Selection(features)), replace(tuned(), batch_size=8, steps=3))
+    loop = Loop(TrainingPairs(Selection(features)), replace(tuned(), batch_size=8, steps=3))
     list(loop.run())
     loop.check()
     assert loop.checkpoint().bank.texts.std(0).max() < 1e-6

@@ -28,10 +28,12 @@ _READERS = 16
 
 
 def digests_of(contents: Iterable[bytes | memoryview]) -> Digests:
+    """Compute the key in the cache of each image or caption."""
     return np.array([hashlib.sha256(each).digest()[: DIGEST.itemsize] for each in contents], DIGEST)
 
 
 def user_cache() -> str:
+    """Return the folder of the cache on this machine."""
     home = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     return storage.absolute(os.environ.get("EQUIPOISE_CACHE") or f"{home}/equipoise")
 
@@ -54,6 +56,7 @@ class Places:
     width: int
 
     def read(self) -> Vectors:
+        """Read the vectors from their segments."""
         vectors = np.empty((len(self.row), self.width), np.float32)
         size = self.width * vectors.itemsize
         order = np.lexsort((self.row, self.segment))
@@ -77,11 +80,13 @@ class Contents:
     places: Places
 
     def holds(self, digests: Digests) -> NDArray[np.bool_]:
+        """Mark the digests that have a vector."""
         after = np.searchsorted(self.digests, digests, side="right")
         held: NDArray[np.bool_] = after > np.searchsorted(self.digests, digests)
         return held
 
     def locate(self, digests: Digests) -> Places:
+        """Find where the vectors of these digests are stored."""
         if not self.holds(digests).all():
             raise JobError("The cache lost vectors while in use. Run the same command again.")
         found, stored = np.searchsorted(self.digests, digests), self.places
@@ -92,20 +97,25 @@ class Contents:
 
 @dataclass(frozen=True)
 class VectorCache:
+    """The stored vectors of one encoder, found by the digest of their input."""
+
     root: str
     fingerprint: str
 
     @property
     def folder(self) -> str:
+        """The folder of this encoder's segments."""
         return f"{self.root}/{_LAYOUT}/{self.fingerprint}"
 
     def add(self, digests: Digests, vectors: Vectors) -> None:
+        """Store vectors as a new segment."""
         if len(digests):
             stem = self._stem(digests.tobytes())
             storage.write_bytes(f"{stem}.vectors", vectors.astype("<f4").tobytes())
             storage.write_bytes(f"{stem}.keys", digests.tobytes())
 
     def contents(self) -> Contents:
+        """List the complete segments, and read their keys."""
         sizes = {file.url: file.size for file in storage.walk(self.folder)}
         urls = [url for url in sizes if url.endswith(".keys")]
         with ThreadPoolExecutor(_READERS) as readers:

@@ -34,9 +34,11 @@ class PartListing:
         return len(self.digests["image"])
 
     def usable(self) -> NDArray[np.intp]:
+        """Return the rows of the pairs that have no problem."""
         return np.delete(np.arange(len(self)), list(self.problems))
 
     def note_broken_images(self, reasons: dict[bytes, str]) -> None:
+        """Give each pair whose image has one of these digests its reason."""
         for row, digest in enumerate(self.digests["image"].tolist()):
             if digest in reasons:
                 self.problems[row] = f"image does not decode: {reasons[digest]}"
@@ -81,6 +83,7 @@ def _with_digests(part: Part) -> pa.Table:
 
 
 def write_skipped(url: str, listings: list[PartListing]) -> pl.DataFrame:
+    """Write the table of the pairs that cannot be used, and return it."""
     rows = []
     for listing in (each for each in listings if each.problems):
         pairs = pl.DataFrame(arrow.read_table(listing.url, ["source", "key"])).select(

@@ -15,6 +15,7 @@ _MAX_PART_PAIRS = 16_384
 
 
 def cut_into_parts(pairs: int) -> list[NDArray[np.intp]]:
+    """Split the rows of this many pairs among files of a bounded size."""
     return np.array_split(np.arange(pairs), -(-pairs // _MAX_PART_PAIRS)) if pairs else []
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from equipoise.core.execution.workers import reuse_freed_memory
-from equipoise.training.fitting.batches import Pairs, Selection
+from equipoise.training.fitting.batches import Selection, TrainingPairs
 from equipoise.training.fitting.journal import Journal, resume
 from equipoise.training.fitting.loop import Loop
 from equipoise.training.fitting.replica import Replica
@@ -22,7 +22,7 @@ class Assignment:
     def train(self, replica: Replica) -> None:
         """Train to the last checkpoint as this replica, resuming from whatever `out` holds."""
         reuse_freed_memory()
-        loop = Loop(Pairs(self.selection), self.recipe, replica)
+        loop = Loop(TrainingPairs(self.selection), self.recipe, replica)
         resume(loop, self.out)
         journal = Journal(loop, self.out, self.checkpoints) if replica.rank == 0 else None
         for step in loop.run():

@@ -43,7 +43,7 @@ class Selection:
     copies: NDArray[np.int32] | None = None
 
 
-class Pairs:
+class TrainingPairs:
     """Reads a selection, holding the vectors of one window of parts at a time."""
 
     def __init__(self, selection: Selection) -> None:

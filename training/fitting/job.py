@@ -21,7 +21,7 @@ from equipoise.training.devices import (
 from equipoise.training.features import FEATURES
 from equipoise.training.fitting import journal, trials
 from equipoise.training.fitting.assignment import Assignment
-from equipoise.training.fitting.batches import Pairs, Selection
+from equipoise.training.fitting.batches import Selection, TrainingPairs
 from equipoise.training.fitting.loop import evenly_spaced
 from equipoise.training.fitting.replica import Replica
 from equipoise.training.fitting.source import Source
@@ -46,12 +46,14 @@ def train(config: TrainConfig) -> SavedModel:
         if not folder.is_finished:
             has_several_workers = (config.workers or local_gpus(config.device)) > 1
             with start_torch_engine(config, needs_ray=has_several_workers) as engine:
-                _train(engine, config, Pairs(Selection(source.features(), config.holdout)), out)
+                _train(
+                    engine, config, TrainingPairs(Selection(source.features(), config.holdout)), out
+                )
         folder.remove_work()
     return SavedModel.open(out)
 
 
-def _train(engine: Engine, config: TrainConfig, pairs: Pairs, out: str) -> None:
+def _train(engine: Engine, config: TrainConfig, pairs: TrainingPairs, out: str) -> None:
     features = pairs.features
     engine.check_reach([f"{features.url}/{FEATURES.manifest}"], out)
     held = trials.held_out_pairs(pairs) if config.holdout else None

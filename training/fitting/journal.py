@@ -8,7 +8,7 @@ from torch import Tensor
 
 from equipoise.core.files import storage
 from equipoise.core.files.arrow import read_parquet, write_parquet
-from equipoise.training.fitting.loop import Loop, Step
+from equipoise.training.fitting.loop import Loop, OptimiserStep
 from equipoise.training.model import checkpoint_url
 from equipoise.training.sinkhorn import normalised
 from equipoise.training.tensors import read_tensors, write_tensors
@@ -33,7 +33,7 @@ class Journal:
         for table in _TABLES:
             storage.remove(self._piece_url(table))
 
-    def record(self, step: Step) -> None:
+    def record(self, step: OptimiserStep) -> None:
         recipe = self.loop.recipe
         shares = _marginals(step.logits, recipe.k)
         imbalance = {

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from equipoise.core.errors import InputError
-from equipoise.training.fitting.batches import Pairs, Rows
+from equipoise.training.fitting.batches import Rows, TrainingPairs
 from equipoise.training.fitting.replica import Replica
 from equipoise.training.heads import Head, Heads
 from equipoise.training.losses import balanced_clip_loss
@@ -30,7 +30,9 @@ class DivergedError(InputError):
 
 
 @dataclass(frozen=True)
-class Step:
+class OptimiserStep:
+    """The outcome of one optimiser step."""
+
     number: int
     loss: float
     learning_rate: float
@@ -40,7 +42,7 @@ class Step:
 class Loop:
     """Trains heads by a recipe whose steps are set, at its first learning rate."""
 
-    def __init__(self, pairs: Pairs, recipe: Recipe, replica: Replica = _ALONE) -> None:
+    def __init__(self, pairs: TrainingPairs, recipe: Recipe, replica: Replica = _ALONE) -> None:
         assert recipe.steps is not None
         self.pairs, self.recipe, self.replica = pairs, recipe, replica
         self.steps, self.done = recipe.steps, 0
@@ -57,7 +59,7 @@ class Loop:
         kind = torch.optim.SGD if recipe.optimizer == "sgd" else torch.optim.AdamW
         self.optimizer = kind(self.heads.parameters(), weight_decay=recipe.weight_decay, fused=True)
 
-    def run(self) -> Iterator[Step]:
+    def run(self) -> Iterator[OptimiserStep]:
         """Take the steps that remain, yielding after each."""
         stream = self.pairs.stream(self.recipe.batch_size, self.recipe.seed)
         for rows in islice(stream, self.done, self.steps):
@@ -73,7 +75,7 @@ class Loop:
             self.optimizer.param_groups[0]["lr"] = rate
             self.optimizer.step()
             self.done += 1
-            yield Step(self.done, value, rate, logits.detach())
+            yield OptimiserStep(self.done, value, rate, logits.detach())
 
     @torch.no_grad()
     def checkpoint(self) -> Checkpoint:
@@ -113,6 +115,7 @@ class Loop:
         }
 
     def restore(self, state: dict[str, Tensor]) -> None:
+        """Continue from a saved state."""
         self.done = int(state["done"])
         self.heads.load_state_dict(under("heads.", state))
         fresh = self.optimizer.state_dict()

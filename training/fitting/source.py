@@ -29,6 +29,7 @@ class Source:
             self.identity = self._source.identity
 
     def features(self) -> Features:
+        """Return the features, embedding the shards first if necessary."""
         return self._source if isinstance(self._source, Features) else self._source.run()
 
 

@@ -8,7 +8,7 @@ import torch
 
 from equipoise.core.errors import InputError
 from equipoise.core.execution.workers import reuse_freed_memory
-from equipoise.training.fitting.batches import Batch, Pairs, Selection
+from equipoise.training.fitting.batches import Batch, Selection, TrainingPairs
 from equipoise.training.fitting.loop import DivergedError, Loop
 from equipoise.training.fitting.replica import Replica
 from equipoise.training.model import Checkpoint
@@ -23,7 +23,8 @@ _DEPTH = 5
 _FEWEST_IMAGES = _DEPTH + 1
 
 
-def held_out_pairs(pairs: Pairs) -> Batch:
+def held_out_pairs(pairs: TrainingPairs) -> Batch:
+    """Return the pairs that are kept out of training, if there are enough to score."""
     held = pairs.held_out()
     if (images := len(held.image_ids.unique())) < _FEWEST_IMAGES or not pairs.size:
         raise InputError(
@@ -48,7 +49,7 @@ def trial(run: tuple[Selection, Recipe], device: str) -> float | None:
     """Train at one rate, and return the mean held-out recall, or None if it diverges."""
     selection, recipe = run
     reuse_freed_memory()
-    pairs = Pairs(replace(selection, holdout=selection.holdout or DEFAULT_HOLDOUT))
+    pairs = TrainingPairs(replace(selection, holdout=selection.holdout or DEFAULT_HOLDOUT))
     held = held_out_pairs(pairs)
     loop = Loop(pairs, recipe, Replica(device=device))
     try:
@@ -61,6 +62,7 @@ def trial(run: tuple[Selection, Recipe], device: str) -> float | None:
 
 
 def best_rate(rates: Sequence[float], scores: Sequence[float | None]) -> float:
+    """Choose the learning rate with the highest score. A score of None means that it diverged."""
     scored = {rate: score for rate, score in zip(rates, scores, strict=True) if score is not None}
     if not scored:
         raise InputError("Training diverged at every learning rate. Give a lower --learning-rate.")

@@ -16,6 +16,8 @@ _EXTENSION_CHARACTERS = 32
 
 @dataclass(slots=True)
 class Sample:
+    """The members of an archive that share a key."""
+
     key: str
     # Extension, in lower case, to the member's number.
     members: dict[str, int] = field(default_factory=dict)

@@ -57,7 +57,7 @@ _PROBLEMS = {
 
 
 @dataclass
-class Listing:
+class TarIndex:
     """The files of a tar, in order. A link has its target's range, or size -1 if there is none."""
 
     names: list[str]
@@ -69,13 +69,13 @@ class Listing:
     broken_name: str | None = None
 
 
-def list_members(descriptor: int, start: int = 0, end: int | None = None) -> Listing:
+def list_members(descriptor: int, start: int = 0, end: int | None = None) -> TarIndex:
     """List the members from `start` to `end`, or to the end of the archive."""
     stop = os.fstat(descriptor).st_size if end is None else end
     status, position, rows, spelled, pending = _walk(descriptor, start, stop)
     headers, offsets, sizes, kinds = (np.ascontiguousarray(rows[:, each]) for each in range(4))
     texts = _decode(binary_array(spelled, offsets_of(rows[:, 4:].ravel())))
-    listing = Listing(
+    listing = TarIndex(
         [_tidy(name) if name[:1] in "./" else name for name in texts[0::2]], headers, offsets, sizes
     )
     _follow_links(listing, kinds, texts[1::2])
@@ -98,7 +98,7 @@ def _tidy(name: str) -> str:
     return name
 
 
-def _follow_links(listing: Listing, kinds: Array, targets: list[str]) -> None:
+def _follow_links(listing: TarIndex, kinds: Array, targets: list[str]) -> None:
     links = np.flatnonzero(kinds != _FILE).tolist()
     if not links:
         return

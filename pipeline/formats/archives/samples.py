@@ -51,13 +51,17 @@ class Archive:
 
 @dataclass
 class Documents:
+    """The parsed JSON members of an archive's samples."""
+
     parsed: list[Any]
     url: str
 
     def field_names(self) -> list[str]:
+        """List the fields that the documents have, as options name them."""
         return [f"json.{name}" for name in documents.field_names(self.parsed)[:_FIELDS_NOTED]]
 
     def find(self, name: str) -> list[Any]:
+        """Return each document's value of a field, or else the one in the archive's path."""
         found = [documents.follow(each, name.removeprefix("json.")) for each in self.parsed]
         in_path = documents.follow(partition_values(f"{self.url}/"), name)
         return found if in_path is None else [in_path if each is None else each for each in found]
@@ -66,6 +70,7 @@ class Documents:
 def read_samples(
     archive: Archive, grouped: list[Sample], options: ReadOptions, notes: Notes
 ) -> Samples:
+    """Read the captions and the metadata of an archive's samples."""
     if not options.needs_captions:
         grouped = [part for sample in grouped for part in _each_image(sample)]
     samples, roles = _real_samples(archive, grouped, options, notes)
@@ -141,6 +146,7 @@ def _folder_name(key: str, folder: str, notes: Notes) -> list[str | None] | None
 
 
 def uid_column(parsed: list[Any]) -> pa.Array:
+    """Collect each document's `uid`, with null where it has no usable one."""
     found = (each.get("uid") if isinstance(each, dict) else None for each in parsed)
     uids = [each if isinstance(each, str) and each.isascii() else None for each in found]
     return pa.array(uids, pa.large_string())
@@ -254,6 +260,7 @@ def _members(archive: Archive, samples: list[Sample], roles: list[Roles]) -> pa.
 
 
 def member_lists(counts: Array, names: pa.Array, offsets: Array, sizes: Array) -> pa.Array:
+    """Build the column that says where each sample's members lie in their archive."""
     fields = [names, pa.array(offsets), pa.array(sizes)]
     members = pa.StructArray.from_arrays(fields, fields=list(MEMBERS.value_type))
     return pa.LargeListArray.from_arrays(offsets_of(counts), members)

@@ -12,7 +12,7 @@ from equipoise.core.errors import quote
 from equipoise.core.files import storage
 from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline.formats.archives.grouping import Sample, group, key_of
-from equipoise.pipeline.formats.archives.headers import Listing, list_members
+from equipoise.pipeline.formats.archives.headers import TarIndex, list_members
 from equipoise.pipeline.formats.archives.img2dataset import read_tar_metadata
 from equipoise.pipeline.formats.archives.loose import is_picture
 from equipoise.pipeline.formats.archives.samples import Archive, read_samples
@@ -99,7 +99,7 @@ class TarPiece(Piece):
     def _is_last(self) -> bool:
         return self.end in (None, self.file.size)
 
-    def _describe(self, listing: Listing) -> str:
+    def _describe(self, listing: TarIndex) -> str:
         if not listing.names:
             foreign.refuse(self.file.url, content.head(self.file))
         place = ""
@@ -118,7 +118,7 @@ def _has_compressed_images(descriptor: int, start: int) -> bool:
     return any(is_picture(name) and compression.plain_name(name) != name for name in names)
 
 
-def _distrust_the_end(samples: list[Sample], listing: Listing) -> None:
+def _distrust_the_end(samples: list[Sample], listing: TarIndex) -> None:
     """The sample that the damage falls in may have had more members."""
     last_name = listing.broken_name or (listing.names[-1] if listing.names else None)
     if last_name is None:
@@ -132,6 +132,7 @@ def _distrust_the_end(samples: list[Sample], listing: Listing) -> None:
 
 
 def is_huge(file: FileInfo) -> bool:
+    """Check whether a tar is so large that several tasks should share it."""
     return file.size > 2 * TASK_BYTES
 
 
@@ -147,7 +148,7 @@ def tar_pieces(file: FileInfo) -> list[Piece]:
     ]
 
 
-def _cuts(listing: Listing, spacing: int) -> list[int]:
+def _cuts(listing: TarIndex, spacing: int) -> list[int]:
     """Offsets about `spacing` apart that part no member from its sample or its link target."""
     numbers = np.arange(len(listing.names))
     keys = pa.array(map(key_of, listing.names), pa.large_string()).dictionary_encode().indices

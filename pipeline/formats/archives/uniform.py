@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from equipoise.core.compiled import Array
 from equipoise.pipeline import limits
-from equipoise.pipeline.formats.archives.headers import Listing
+from equipoise.pipeline.formats.archives.headers import TarIndex
 from equipoise.pipeline.formats.archives.roles import Roles, roles_of
 from equipoise.pipeline.formats.archives.samples import Documents, member_lists, uid_column
 from equipoise.pipeline.formats.fields import documents
@@ -24,7 +24,7 @@ _ODD = "^(\ufeff|BZh)|[\x00-\x08\x18\r]"
 
 
 def read_uniform(
-    url: str, descriptor: int, listing: Listing, options: ReadOptions, notes: Notes
+    url: str, descriptor: int, listing: TarIndex, options: ReadOptions, notes: Notes
 ) -> Samples | None:
     if options.hash_images or options.image or not options.needs_captions:
         return None
@@ -61,7 +61,7 @@ def read_uniform(
     return Samples(pa.table(columns), found)
 
 
-def _shape(listing: Listing) -> tuple[pl.Series, tuple[str, ...]] | None:
+def _shape(listing: TarIndex) -> tuple[pl.Series, tuple[str, ...]] | None:
     """The keys, if each occurs in one run, and the extensions that every run has, in order."""
     names = pl.Series(listing.names, dtype=pl.String)
     if not len(names) or not names.str.contains(_NAME).all():
@@ -95,7 +95,7 @@ def _parsed(contents: pl.Series | None, options: ReadOptions) -> list[object]:
     return [each and documents.parse(each, options.encoding) for each in contents.to_list()]
 
 
-def _members(listing: Listing, extensions: tuple[str, ...], role: Roles) -> pa.Array:
+def _members(listing: TarIndex, extensions: tuple[str, ...], role: Roles) -> pa.Array:
     starts = np.arange(0, len(listing.names), len(extensions))
     numbers: Array = (starts[:, None] + [extensions.index(old) for old, _ in role.kept]).ravel()
     names = pa.array([new for _, new in role.kept], pa.large_string())

@@ -41,6 +41,7 @@ def write_members(
 
 
 def write_end(out: IO[bytes]) -> None:
+    """Write the two empty blocks that end a tar."""
     out.write(bytes(2 * BLOCK))
 
 

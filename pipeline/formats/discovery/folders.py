@@ -28,11 +28,13 @@ class CaptionFiles:
     field: str | None
 
     def stems(self, files: Iterable[FileInfo]) -> set[str]:
+        """Return the names, without extension, of the files that may hold captions."""
         kinds = (*CAPTION_MEMBERS, "json", (self.field or "txt").lower().rpartition(".")[2])
         names = (split_name(base_name(file.url)) for file in files)
         return {stem for stem, extension in names if plain_name(extension) in kinds}
 
     def describe_any(self, files: list[FileInfo], pictures: list[FileInfo]) -> bool:
+        """Check whether any of the pictures has a caption file of its name."""
         names = [base_name(file.url) for file in pictures]
         stems = self.stems(files)
         return any(name in stems or split_name(name)[0] in stems for name in names)
@@ -49,6 +51,7 @@ class CaptionFiles:
 
 
 def with_images(files: Iterable[FileInfo]) -> Folders:
+    """Group files by folder, and keep the folders that hold images."""
     return {url: own for url, own in _by_folder(files).items() if _pictures(own)}
 
 

@@ -45,6 +45,7 @@ def expand(url: str, notes: Notes, ignored: Sequence[str]) -> tuple[list[FileInf
 
 
 def unzip(archive: FileInfo, notes: Notes) -> list[FileInfo]:
+    """List the files in a zip, or note that it is damaged."""
     try:
         return _visible(zips.members(archive), archive.url, (), notes)
     except DamagedFileError as error:

@@ -24,15 +24,19 @@ from equipoise.pipeline.formats.sources.names import (
 
 @dataclass(frozen=True)
 class Search:
+    """Decides which of the files below a location make up the pool."""
+
     notes: Notes
     captions: CaptionFiles
     needs_captions: bool
 
     def stands_alone(self, found: list[FileInfo]) -> bool:
+        """Check whether these files can be read without a table from elsewhere."""
         has_images = any(is_picture(file.url) for file in found)
         return not has_images or any(map(_is_container, found)) or bool(self.sample_folders(found))
 
     def sample_folders(self, files: list[FileInfo]) -> Folders:
+        """Find the folders whose loose files are the samples."""
         if not self.needs_captions:
             return folders.with_images(files)
         if beside := folders.with_captions(files, self.captions):
@@ -44,6 +48,7 @@ class Search:
         return folders.with_sibling_captions(files, self.captions)
 
     def choose(self, location: str, found: list[FileInfo]) -> Pool:
+        """Choose the pool's files among those found, looking inside zips if necessary."""
         pool, unread = self._sort(found)
         archives = [file for file in unread if zips.is_zip(file.url) and not zips.is_member(file)]
         if archives and not (self.needs_captions and (pool.files or pool.folders)):
@@ -72,6 +77,7 @@ class Search:
         return pool
 
     def refuse(self, location: str, found: list[FileInfo]) -> None:
+        """Raise an error that says why a location gave no pairs, unless damage explains it."""
         if self.notes.losses:
             return
         if pictures := [file.url for file in found if is_picture(file.url)]:

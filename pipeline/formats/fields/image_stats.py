@@ -25,6 +25,7 @@ class ImageStats:
         self._decoded: list[tuple[object, ...]] = []
 
     def add(self, content: bytes | None) -> None:
+        """Hash one more image, and decode it if the options need that."""
         self._hashes.append(images.image_hash(content) if content else None)
         if self._options.check_images or self._options.sketch_images:
             from equipoise.pipeline.similarity.thumbnails import DecodedImage, decode_image
@@ -34,6 +35,7 @@ class ImageStats:
             )
 
     def columns(self) -> dict[str, pa.Array]:
+        """Return the results so far, with a row for each image."""
         columns = {HASH: pa.array(self._hashes, pa.large_binary())}
         if self._options.check_images or self._options.sketch_images:
             for at, (name, kind) in enumerate(_DECODED.items()):

@@ -16,6 +16,7 @@ _TEXT = pa.large_string()
 
 
 def is_text(kind: pa.DataType) -> bool:
+    """Check whether an Arrow type holds strings."""
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
     return kind in (pa.string(), _TEXT, pa.string_view())
 

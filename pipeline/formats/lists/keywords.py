@@ -42,6 +42,7 @@ def read_keywords(location: str, code_page: str | None, warnings: list[str]) -> 
 
 
 def write_keywords(url: str, keywords: pl.Series) -> None:
+    """Write a keyword list, one keyword to a line."""
     storage.write_bytes(url, (keywords + "\n").str.join().item().encode())
 
 

@@ -79,6 +79,7 @@ def _ranges(messages: list[ipc.Message], places: list[int]) -> list[list[int]]:
 
 
 def arrow_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list[Piece]:
+    """Cut an Arrow file into pieces."""
     copy = plain_file(file, options)
     source = stored_file(file, copy, options)
     try:

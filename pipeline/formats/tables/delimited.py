@@ -29,6 +29,8 @@ _SNIFFED_BYTES = 1 << 18
 
 @dataclass(frozen=True, kw_only=True)
 class DelimitedPiece(TextPiece):
+    """A range of records in a CSV or TSV file."""
+
     names: list[str]
 
     def rows(self, options: ReadOptions) -> Rows:
@@ -61,6 +63,7 @@ class _DelimitedRows(Rows):
 
 
 def is_plain_list(piece: Piece) -> bool:
+    """Check whether a piece is from a file with one column and no header."""
     return isinstance(piece, DelimitedPiece) and piece.names == ["1"]
 
 
@@ -70,6 +73,7 @@ def _widths(names: list[str]) -> tuple[int, int]:
 
 
 def delimited_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list[Piece]:
+    """Detect the dialect of a text table, and cut it into pieces."""
     with plain_text(file, options, notes) as plain:
         if lines.are_named(plain, options, " \xa0"):
             return lines.named_line_pieces(plain, file, options, notes)

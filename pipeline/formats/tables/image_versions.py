@@ -18,10 +18,12 @@ _FILES, _SEARCH = ".images", ".search"
 
 
 def version_of(file: FileInfo | None) -> str | None:
+    """Return a value that changes when the file does, or None if it is missing."""
     return f"{file.size} {file.version}" if file else None
 
 
 def record_files(table: str, first_row: int, lookup: Lookup, options: ReadOptions) -> None:
+    """Store the version of each image file that was looked for, so that a change is noticed."""
     if options.copies and lookup.tried:
         urls = [url.encode(errors="surrogatepass") for url in lookup.tried]
         seen = {
@@ -33,11 +35,13 @@ def record_files(table: str, first_row: int, lookup: Lookup, options: ReadOption
 
 
 def record_failed_search(search: RootSearch, options: ReadOptions) -> None:
+    """Store a search that found no folder of images, so that a later job can repeat it."""
     if options.copies:
         storage.write_json(f"{options.copies}/{digest_of(asdict(search))}{_SEARCH}", asdict(search))
 
 
 def is_version_record(url: str) -> bool:
+    """Check whether a file is one of the records that this module stores."""
     return url.endswith((_FILES, _SEARCH))
 
 

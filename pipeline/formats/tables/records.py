@@ -54,13 +54,16 @@ class Records:
         return len(self.first)
 
     def cells(self, record: int) -> list[str]:
+        """Return the fields of one record as text."""
         fields = self.fields.slice(self.first[record], self.widths[record]).view(pa.large_binary())
         return [field.decode(errors="replace") for field in fields.to_pylist()]
 
     def misfits(self, least: int, most: int) -> Array:
+        """Mark the records that have too few fields, or too many that are not empty."""
         return np.asarray((self.widths < least) | (self.filled > most))
 
     def column(self, position: int) -> pa.Array:
+        """Return one field of every record, with null where a record is too short."""
         return self.fields.take(pa.array(self.first + position, mask=self.widths <= position))
 
 
@@ -84,6 +87,7 @@ def split(text: bytes, syntax: Syntax, *, first_line: int = 1, final: bool = Tru
 
 
 def stream(chunks: Iterable[bytes], syntax: Syntax, first_line: int, url: str) -> Iterator[Records]:
+    """Split chunks of text into records, which may cross the ends of the chunks."""
     pending = b""
     for chunk in chain(chunks, [None]):
         pending += chunk or b""

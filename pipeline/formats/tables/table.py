@@ -45,6 +45,8 @@ def task_rows(columns: Columns, most: int = TASK_ROWS) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class TablePiece(Piece):
+    """A range of rows in a table."""
+
     columns: Columns
     first_row: int
     count: int

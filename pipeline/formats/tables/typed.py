@@ -24,6 +24,7 @@ _BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
 
 @contextmanager
 def naming_damage(url: str, kind: str = "Parquet") -> Iterator[None]:
+    """Turn Arrow's errors in the block into one that names the damaged file."""
     try:
         yield
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError, UnicodeError, OSError) as error:
@@ -141,6 +142,8 @@ def _json_ready(batch: pa.RecordBatch) -> pa.RecordBatch:
 
 
 class Span(NamedTuple):
+    """Some rows of a file, and the row groups or batches that hold them."""
+
     groups: list[int]
     first_row: int
     skip: int

@@ -27,6 +27,8 @@ _LOCAL_HEADER = struct.Struct("<26x2H")
 
 @dataclass(frozen=True)
 class Matrix:
+    """A two-dimensional array in an `.npy` file, or in a member of an `.npz`."""
+
     file: FileInfo
     member: str | None
     shape: tuple[int, int]
@@ -38,6 +40,7 @@ class Matrix:
 
     @classmethod
     def open(cls, file: FileInfo, member: str | None = None) -> "Matrix":
+        """Read and check the array's header."""
         name = f"{file.url}, array {quote(member)}" if member else file.url
         with _naming_damage(name), _content(file, member) as stream:
             read_header = np.lib.format.read_array_header_2_0
@@ -100,6 +103,7 @@ class Matrix:
 
 
 def member_names(file: FileInfo) -> list[str]:
+    """List the arrays in an `.npz` file."""
     with _naming_damage(file.url), zipfile.ZipFile(_seekable(file)) as archive:
         return [name.removesuffix(".npy") for name in archive.namelist()]
 

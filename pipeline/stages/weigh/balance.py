@@ -22,7 +22,7 @@ from equipoise.pipeline.stages.weigh.stored import StoredWeights
 
 
 @dataclass(frozen=True)
-class Balanced:
+class KeywordWeights:
     """The weights that the keyword method gave, and how it found them."""
 
     weights: StoredWeights
@@ -76,7 +76,9 @@ class BalanceKeywords(Step):
                 engine, "weigh", _weigh, blocks.count, work, blocks, solution.weights, writes=writes
             )
         masses, eligible = np.array(results).T
-        context.put(Balanced(StoredWeights(work), census, solution, masses, int(eligible.sum())))
+        context.put(
+            KeywordWeights(StoredWeights(work), census, solution, masses, int(eligible.sum()))
+        )
 
 
 def _solve(

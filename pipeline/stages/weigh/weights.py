@@ -20,7 +20,7 @@ from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.annotate.columns import PairColumns
 from equipoise.pipeline.stages.pairs import REASONS, Pairs
 from equipoise.pipeline.stages.step import Context, Step
-from equipoise.pipeline.stages.weigh.balance import Balanced, size_sets_threshold
+from equipoise.pipeline.stages.weigh.balance import KeywordWeights, size_sets_threshold
 from equipoise.pipeline.stages.weigh.stored import StoredWeights
 from equipoise.pipeline.stages.weigh.strata import Strata
 
@@ -86,7 +86,9 @@ class MultiplyWeights(Step):
 
     def run(self, context: Context, work: WorkFolder) -> None:
         pairs = context.pairs
-        factors = _Factors(context[Balanced].weights, context[PairColumns], context.get(Strata))
+        factors = _Factors(
+            context[KeywordWeights].weights, context[PairColumns], context.get(Strata)
+        )
         results = work.commit_range(
             context.engine,
             "weigh",
@@ -117,7 +119,7 @@ class RakeWeights(Step):
         return amount if job.required.balanced else None
 
     def run(self, context: Context, work: WorkFolder) -> None:
-        engine, config, balanced = context.engine, context.config, context[Balanced]
+        engine, config, balanced = context.engine, context.config, context[KeywordWeights]
         if not (product := context.get(_Product)):
             size, cap = _size_and_cap(config, balanced.natural_size, balanced.eligible)
             context.put(

@@ -5,7 +5,7 @@ from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.stages.pairs import REASONS
 from equipoise.pipeline.stages.read.plan import Plan
 from equipoise.pipeline.stages.step import Context, Step
-from equipoise.pipeline.stages.weigh.balance import Balanced
+from equipoise.pipeline.stages.weigh.balance import KeywordWeights
 from equipoise.pipeline.stages.weigh.sample import Drawn
 from equipoise.pipeline.stages.weigh.weights import Weighted
 
@@ -30,7 +30,12 @@ class PruneWork(Step):
         stored = sum(file.size for file in scanned if file)
         if stored < max(sum(file.size for file in pool), _LEAST_BYTES):
             return
-        folders = {pairs.scan, context[Balanced].weights.work, context[Weighted].weights.work, draw}
+        folders = {
+            pairs.scan,
+            context[KeywordWeights].weights.work,
+            context[Weighted].weights.work,
+            draw,
+        }
         parts = [*((folder, "arrow") for folder in folders), (draw, "uids"), (draw, REASONS)]
         storage.remove(
             *(folder.part(at, kind) for folder, kind in parts for at in pairs.partitions)

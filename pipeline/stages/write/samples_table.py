@@ -22,7 +22,7 @@ from equipoise.pipeline.stages.match.matches import Matches
 from equipoise.pipeline.stages.pairs import Pairs
 from equipoise.pipeline.stages.read.plan import Plan
 from equipoise.pipeline.stages.step import Context, Step
-from equipoise.pipeline.stages.weigh.balance import Balanced
+from equipoise.pipeline.stages.weigh.balance import KeywordWeights
 from equipoise.pipeline.stages.weigh.sample import Drawn, read_copies
 from equipoise.pipeline.stages.weigh.stored import StoredWeights
 from equipoise.pipeline.stages.weigh.weights import Weighted
@@ -70,7 +70,7 @@ class WriteSamplesTable(Step):
             pairs=context.pairs,
             blocks=context[Matches].blocks,
             keywords=context[Matches].lists.keywords.to_arrow(),
-            keyword_weights=context[Balanced].weights,
+            keyword_weights=context[KeywordWeights].weights,
             weights=context[Weighted].weights,
             draw=context[Drawn].work,
             columns=context.get(PairColumns),
