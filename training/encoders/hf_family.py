@@ -36,7 +36,7 @@ def load(name: str, towers: Sequence[Tower], image_size: int | None) -> dict[Tow
 
 
 def load_as_released(name: str) -> Encoder:
-    """Load a text model as versions up to 0.3 did, for the features and models that they made."""
+    """Load a text model as versions before 0.3 did, for the features and models that they made."""
     from equipoise.training.encoders.hf.texts import released_encoder
 
     return released_encoder(_open_folder(name, ["text"]))

@@ -160,7 +160,7 @@ def mean_of_tokens(folder: ModelFolder, model: Any) -> Encoder:
 
 
 def released_encoder(folder: ModelFolder) -> Encoder:
-    """Build what versions up to 0.3 made of any text model: the mean over 256 tokens at most."""
+    """Build what versions before 0.3 made of any text model: the mean over 256 tokens at most."""
     with quietly():
         model, tokenizer = load_model(folder), _load_tokenizer(folder)
     positions = getattr(model.config, "max_position_embeddings", _RELEASED_LENGTH)
