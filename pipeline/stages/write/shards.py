@@ -50,7 +50,7 @@ class WriteShards(Step):
         )
         context.notes.warnings += _warning_of_suspects(list(filter(None, suspects)))
         sizes = zip(map(os.path.basename, urls), shuffle.shard_sizes.tolist(), strict=True)
-        storage.write_json(f"{work.out}/{SIZES}", dict(sizes))
+        storage.write_json(f"{work.out}/{SIZES}", dict(sorted(sizes)))
         plan.work.remove()
 
 
