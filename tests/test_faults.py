@@ -76,12 +76,14 @@ def assert_same(calm, disturbed):
     assert digests(disturbed, RECORDS) == digests(calm, RECORDS) != {}
 
 
+@pytest.mark.slow
 def test_curate(disturbed, pool, tmp_path):
     keywords = write(tmp_path / "keywords.txt", "\n".join(COLOURS))
     options = ["--threshold", 4, "--dedup", "image", "--shard-size", 10, "--engine", "inline"]
     assert_same(*disturbed("curate", *pool, "--keywords", keywords, *options))
 
 
+@pytest.mark.slow
 def test_score(disturbed, web, bucket, tmp_path):
     """Half of the tables and their vectors are on the web."""
     rng = np.random.default_rng(0)
@@ -96,10 +98,12 @@ def test_score(disturbed, web, bucket, tmp_path):
     assert_same(*disturbed("score", f"{web.url}/pool", f"{bucket}/pool", "--engine", "inline"))
 
 
+@pytest.mark.slow
 def test_embed(disturbed, pool, bucket):
     assert_same(*disturbed("embed", *pool, *BUILTIN_FLAGS, cached=f"{bucket}/cache"))
 
 
+@pytest.mark.slow
 def test_eval(disturbed, web, tmp_path):
     write_benchmark(tmp_path / "classes", "classification")
     write_benchmark(tmp_path / "captions", "retrieval")

@@ -2,6 +2,8 @@ import subprocess
 import sys
 from unittest.mock import Mock
 
+import pytest
+
 
 def test_the_demo_ends_well_above_chance(tmp_path, cli, monkeypatch):
     monkeypatch.setattr(
@@ -14,6 +16,7 @@ def test_the_demo_ends_well_above_chance(tmp_path, cli, monkeypatch):
     assert arms["scores"] > max(arms["whole pool"], arms["random"])
 
 
+@pytest.mark.slow
 def test_without_torch_the_demo_curates_and_names_the_extra(tmp_path):
     script = """
 import sys

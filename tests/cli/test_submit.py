@@ -54,6 +54,7 @@ def keyword_counts(run):
     return dict(report.select("keyword", "count").rows())
 
 
+@pytest.mark.slow
 def test_a_job_curates_from_s3_to_s3_with_local_keywords_and_options(client, bucket):
     storage.write_bytes(f"{bucket}/pool.parquet", Path("my pool.parquet").read_bytes())
     where = "caption <> 'it''s a cat' AND caption <> '$(echo a dog)'"
@@ -73,6 +74,7 @@ def test_a_job_curates_from_s3_to_s3_with_local_keywords_and_options(client, buc
     assert storage.read_json(f"{bucket}/run/run.json")["options"]["where"] == where
 
 
+@pytest.mark.slow
 def test_a_local_pool_travels_and_a_second_job_sees_the_same_input(client, tmp_path):
     command = ["curate", "my pool.parquet", "--keywords", "words.txt", "--out", tmp_path / "run"]
     for engine in ("ray", "inline"):
@@ -82,6 +84,7 @@ def test_a_local_pool_travels_and_a_second_job_sees_the_same_input(client, tmp_p
     assert [path.name for path in tmp_path.glob("run.inputs/*/*")] == ["my pool.parquet"]
 
 
+@pytest.mark.slow
 def test_a_second_job_compiles_nothing(client, tmp_path):
     command = ["curate", "my pool.parquet", "--keywords", "words.txt", "--engine", "inline"]
     first, second = (client("submit", "--", *command, "--out", tmp_path / each) for each in "ab")
@@ -89,6 +92,7 @@ def test_a_second_job_compiles_nothing(client, tmp_path):
     assert "compiling" not in second.err
 
 
+@pytest.mark.slow
 def test_a_job_scores_a_pool_that_travels_with_its_vectors(client, tmp_path):
     write_vectors("vectors", *topics(100))
     done = client("submit", "--", "score", "vectors", "--out", tmp_path / "scores")
@@ -97,6 +101,7 @@ def test_a_job_scores_a_pool_that_travels_with_its_vectors(client, tmp_path):
 
 
 @pytest.mark.skipif(shutil.which("nvidia-smi") is not None, reason="the GPU here may be real")
+@pytest.mark.slow
 def test_a_job_trains_and_passes_over_a_gpu_that_is_not_cuda(client, tmp_path):
     shutil.copytree(ROOT / "tests/fixtures/features-v1", "features")
     out = tmp_path / "model"
@@ -108,6 +113,7 @@ def test_a_job_trains_and_passes_over_a_gpu_that_is_not_cuda(client, tmp_path):
     assert storage.read_json(f"{out}/model.json")["checkpoints"][-1] == 20
 
 
+@pytest.mark.slow
 def test_plain_ray_job_submit_works(client, cluster, tmp_path):
     command = ["equipoise", "curate", tmp_path / "my pool.parquet", "--engine", "ray"]
     command += ["--keywords", tmp_path / "words.txt", "--out", tmp_path / "run"]
@@ -117,6 +123,7 @@ def test_plain_ray_job_submit_works(client, cluster, tmp_path):
     assert keyword_counts(tmp_path / "run") == {"dog": 3, "cat": 2}
 
 
+@pytest.mark.slow
 def test_address_auto_joins_the_cluster_and_finds_nodes_without_access(client, bucket):
     command = ["curate", "my pool.parquet", "--keywords", "words.txt", "--address", "auto"]
     done = run_apart(*command, "--out", "run")
@@ -129,6 +136,7 @@ def test_address_auto_joins_the_cluster_and_finds_nodes_without_access(client, b
     assert "no credentials" in refused.err
 
 
+@pytest.mark.slow
 def test_credentials_are_not_sent_unasked_and_the_jobs_status_comes_back(client, bucket):
     done = client("submit", "--", *SIMULATE, "--out", f"{bucket}/simulation")
     assert done.status == 2
@@ -136,6 +144,7 @@ def test_credentials_are_not_sent_unasked_and_the_jobs_status_comes_back(client,
     assert done.out.endswith("failed with exit status 2\n")
 
 
+@pytest.mark.slow
 def test_the_clients_copy_wins_over_the_nodes_on_driver_and_workers(client, tmp_path):
     installed = tmp_path / "site-packages" / "equipoise"
     for package in ("cli", "core", "eval", "pipeline", "training"):
@@ -168,6 +177,7 @@ def test_a_job_left_running_can_be_watched_and_stopped(client, tmp_path):
     assert "--seeds=100000" in followed.err
 
 
+@pytest.mark.slow
 def test_a_broken_log_stream_resumes_without_gap_or_repeat(client, cluster, tmp_path):
     reset_auth_token_state()
     server = JobServer(cluster.url)

@@ -101,6 +101,7 @@ def test_a_kernel_is_compiled_again_when_a_helper_in_another_file_changes(instal
     assert install.run() == (0, 1)
 
 
+@pytest.mark.slow
 def test_a_node_compiles_shipped_code_once_for_all_its_workers_and_jobs(tmp_path):
     assert Install(tmp_path, "runtime_resources/first").run(workers=2) == (1000, 1)
     second = Install(tmp_path, "runtime_resources/second")

@@ -35,6 +35,7 @@ threshold = 1
 """
 
 
+@pytest.mark.slow
 def test_a_study_finds_a_real_gain_and_resumes(tmp_path, monkeypatch, cli, embedded_ray):
     monkeypatch.chdir(tmp_path)
     # 400 red discs, and four of each other colour.

@@ -3,7 +3,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 
+
+@pytest.mark.slow
 def test_the_kernels_stay_in_bounds_on_hostile_input():
     done = subprocess.run(
         [sys.executable, "-m", "support.fuzz", "0", "25"],

@@ -40,6 +40,7 @@ def test_a_run_on_s3_has_the_bytes_of_a_local_one_from_a_few_large_reads(
 
 
 @pytest.mark.parametrize("name", ["t.parquet", "t.csv", "t.jsonl"])
+@pytest.mark.slow
 def test_tables_and_their_images_are_read_from_s3(bucket, tmp_path, name):
     import polars as pl
 

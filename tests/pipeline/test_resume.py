@@ -55,6 +55,7 @@ def finished(clean, tmp_path):
     return shutil.copytree(clean.path, tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_job_killed_in_every_stage_in_turn_ends_with_the_same_bytes(clean, tmp_path):
     # With one worker, a kill finds no shard that is whole but not yet recorded.
     options, done = {**clean.options, "out": str(tmp_path), "engine": "inline"}, {}

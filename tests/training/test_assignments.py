@@ -87,6 +87,7 @@ def workers(tmp_path_factory):
 
 
 @pytest.mark.parametrize("split", ["uneven", "one_empty"])
+@pytest.mark.slow
 def test_two_workers_label_as_one_would(workers, split):
     assert_close(torch.cat([each[split] for each in workers]), balanced_assignments(FIRST))
 

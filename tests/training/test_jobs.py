@@ -94,7 +94,8 @@ def assert_same_training(out, losses, heads):
     torch.testing.assert_close({name: saved[name] for name in heads}, heads, rtol=1e-3, atol=2e-4)
 
 
-@pytest.mark.parametrize("engine", ["auto", pytest.param("ray", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("engine", ["auto", "ray"])
+@pytest.mark.slow
 def test_a_killed_command_resumes_but_never_with_other_options(tmp_path, cli, engine):
     features = write_features(tmp_path / "features", [150, 50])
     out = tmp_path / "model"
@@ -238,6 +239,7 @@ class TestOnACluster:
         assert (counts["pairs"], counts["images_encoded"], counts["texts_encoded"]) == (3, 0, 0)
         assert len(list((tmp_path / "first/parts").iterdir())) == 2
 
+    @pytest.mark.slow
     def test_every_engine_gives_the_same_features_and_model(self, tmp_path, monkeypatch):
         write_shard(tmp_path / "pool/0.tar", discs(range(150)))
 
@@ -337,7 +339,7 @@ class TestOnACluster:
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ([], "give --image-encoder and --text-encoder"),
+        ([], "give --model, or --image-encoder and --text-encoder"),
         (["--learning-rate", "0"], "above 0"),
         (["--k", "-1"], "at least 0"),
         (BUILTIN_FLAGS, "no tars"),

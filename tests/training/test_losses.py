@@ -121,6 +121,7 @@ torch.multiprocessing.start_processes(work, nprocs=2, start_method="fork")
 """
 
 
+@pytest.mark.slow
 def test_balancing_spans_the_batches_of_all_processes(tmp_path):
     command = [sys.executable, "-c", TWO_PROCESSES, tmp_path / "store"]
     done = subprocess.run(command, capture_output=True, text=True, check=False)

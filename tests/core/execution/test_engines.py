@@ -69,7 +69,7 @@ def cluster():
         cluster.shutdown()
 
 
-@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("workers", [pytest.param(1, marks=pytest.mark.slow), 2])
 def test_any_number_of_workers_gives_the_bytes_of_an_inline_run(cluster, inline, tmp_path, workers):
     assert inline.manifest["outputs"]["samples"] > engine.FAN_IN
     assert digests(on_ray(inline, tmp_path, workers=workers).path) == digests(inline.path)
@@ -130,6 +130,7 @@ def test_a_node_that_cannot_reach_the_input_or_the_output_is_named(cluster, tmp_
             check_every_node_reaches([], "/proc/self/cwd/out")
 
 
+@pytest.mark.slow
 def test_losing_a_node_in_match_balance_and_write_changes_nothing(
     cluster, inline, tmp_path, monkeypatch
 ):

@@ -42,6 +42,7 @@ def test_a_store_without_batch_deletes_loses_its_files_one_by_one(proxy, bucket)
     assert storage.walk(bucket) == []
 
 
+@pytest.mark.slow
 def test_overwrite_never_finishes_over_a_shard_that_it_could_not_delete(proxy, bucket, tmp_path):
     pool, keywords = pools.write_pool(tmp_path, shards=1)
     curate_in(bucket, pool, keywords)
@@ -54,6 +55,7 @@ def test_overwrite_never_finishes_over_a_shard_that_it_could_not_delete(proxy, b
     assert min(int(sample["key"][-6:]) for sample in pools.written(run)) > 5
 
 
+@pytest.mark.slow
 def test_a_job_needs_no_more_than_its_own_prefixes(proxy, bucket, caplog):
     pool, _ = pools.write_pool(bucket, shards=2)
     keywords = write(f"{bucket}/lists/keywords.txt", "\n".join(pools.WORDS))
@@ -168,6 +170,7 @@ def test_a_public_bucket_opens_as_the_message_says(no_keys):
         assert storage.read_bytes(no_keys) == b"open"
 
 
+@pytest.mark.slow
 def test_a_requester_pays_bucket_opens_as_the_message_says(proxy, bucket):
     pool, keywords = pools.write_pool(bucket, shards=1)
     proxy.habits = [refusing(lambda x: "x-amz-request-payer" not in x.headers, 403, "AccessDenied")]
@@ -177,6 +180,7 @@ def test_a_requester_pays_bucket_opens_as_the_message_says(proxy, bucket):
         assert curate_in(bucket, pool, keywords).counts["read"] == 10
 
 
+@pytest.mark.slow
 def test_a_browser_is_told_that_a_report_is_a_page(bucket):
     url = write(f"{bucket}/report.html", "<p>")
     assert remote.filesystem(url).info(url)["ContentType"] == "text/html"

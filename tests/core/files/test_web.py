@@ -105,6 +105,7 @@ def test_an_index_page_lists_only_what_lies_below_it(web, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["pool", "pool/*.tar", "pool/{00000..00019}.tar"])
+@pytest.mark.slow
 def test_a_pool_on_the_web_gives_the_run_of_a_local_one(web, tmp_path, monkeypatch, name):
     monkeypatch.setattr(remote, "TRANSFER_BYTES", 8000)
     pool, keywords = pools.write_pool(tmp_path, shards=20, samples=3)

@@ -20,6 +20,7 @@ def draw(rng, n):
 
 
 @pytest.mark.parametrize("k", [0, 1, 2, 8])
+@pytest.mark.slow
 def test_monte_carlo_error_and_coverage_match_the_theory(k):
     rng, n, trials = np.random.default_rng(k), 3_000, 1_500
     samples = (draw(rng, n) for _ in range(trials))

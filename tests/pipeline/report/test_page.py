@@ -40,6 +40,7 @@ def table_rows(browser):
     return [[cell.text for cell in row.find_elements(By.TAG_NAME, "td")] for row in rows]
 
 
+@pytest.mark.slow
 def test_the_page_shows_the_run_offline_and_keeps_text_as_text(browser, tmp_path):
     pool, _ = pools.write_pool(tmp_path, shards=1, samples=60)
     members = [
@@ -75,6 +76,7 @@ def test_the_page_shows_the_run_offline_and_keeps_text_as_text(browser, tmp_path
     )
 
 
+@pytest.mark.slow
 def test_the_page_stays_under_five_megabytes_with_half_a_million_keywords_in_use(browser, tmp_path):
     keywords = [f"<keyword>{number}" for number in range(500_000)]
     captions = [" ".join(keywords[start : start + 50]) for start in range(0, 500_000, 50)]

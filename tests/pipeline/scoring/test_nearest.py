@@ -29,6 +29,7 @@ def test_a_small_pool_is_searched_exactly_and_bad_vectors_are_no_neighbours(tmp_
     np.testing.assert_allclose(found.drop_nulls(), exact(np.delete(images, 5, 0)), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_many_cells_with_indexes_find_nearly_all_close_pairs_on_any_workers(tmp_path, monkeypatch):
     table, images, texts = topics(6000, (160, 160), shared=True)
     monkeypatch.setattr(neighbours, "CELL_BYTES", 1 << 19)

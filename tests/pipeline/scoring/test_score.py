@@ -132,13 +132,26 @@ def test_pairs_that_cannot_be_scored_are_counted_and_curation_drops_them(tmp_pat
 def test_a_shared_space_is_kept_however_many_captions_are_wrong(tmp_path, wrong):
     table, images, texts = topics(widths=(24, 24), shared=True, wrong=wrong)
     pool = write_vectors(tmp_path / "pool", table, images, texts)
-    (auto, manifest), (fitted, _) = (
-        scored(pool, tmp_path / heads, heads=heads) for heads in ("auto", "fit")
-    )
+    scores, manifest = scored(pool, tmp_path / "scores")
     assert manifest["agreement"] < 0.7
     assert manifest["heads"] == "none"
-    found, under_heads = (roc_auc_score(~table["is_wrong"], s["alignment"]) for s in (auto, fitted))
-    assert found > max(0.95, under_heads)
+    assert roc_auc_score(~table["is_wrong"], scores["alignment"]) > 0.95
+
+
+@pytest.mark.parametrize("wrong", [0.65, 0.9])
+def test_siglips_vectors_are_not_traded_for_worse_heads_on_a_noisy_pool(shared, tmp_path, wrong):
+    table = pl.read_parquet(shared / "data/flickr8k/siglip/00000.parquet")
+    arrays = np.load(shared / "data/flickr8k/siglip/00000.npz")
+    images, texts = (arrays[name] for name in sorted(arrays))
+    is_wrong = table["swapped"].to_numpy().copy()
+    rows = np.flatnonzero(~is_wrong)[: round(wrong * len(table)) - is_wrong.sum()]
+    texts[rows], is_wrong[rows] = texts[np.roll(rows, 1)], True
+    pool = write_vectors(tmp_path / "pool", table, images, texts)
+    auto, fitted = (
+        roc_auc_score(~is_wrong, scored(pool, tmp_path / heads, heads=heads)[0]["alignment"])
+        for heads in ("auto", "fit")
+    )
+    assert auto > 0.99 > fitted
 
 
 def test_heads_on_few_pairs_get_a_warning_that_curation_repeats(tmp_path):
@@ -260,6 +273,7 @@ def test_scoring_vectors_needs_no_torch(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_ray_and_object_storage_give_the_bits_of_an_inline_job(tmp_path, bucket, embedded_ray):
     pool = write_vectors(tmp_path / "pool", *topics(), files=20)
     for path in pool.iterdir():

@@ -74,6 +74,7 @@ def test_the_pool_is_fetched_once_and_gives_the_bytes_of_a_local_job(
         lambda rows: [*rows[:-1], rows[-1] | {"uid": "f" * 32}],
     ],
 )
+@pytest.mark.slow
 def test_a_tar_that_differs_from_its_table_wins_even_if_none_of_it_is_written(
     bucket, tmp_path, edit, caplog, monkeypatch
 ):

@@ -187,6 +187,7 @@ def test_a_set_without_images_is_refused(tmp_path, pool_of):
         curate_plainly(tmp_path, pool_of([saved(photo(0))]), exclude_near=table)
 
 
+@pytest.mark.slow
 def test_a_search_that_is_cut_resumes_to_the_bytes_of_ray_on_s3(
     tmp_path, pool_of, monkeypatch, bucket, embedded_ray
 ):
