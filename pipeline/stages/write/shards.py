@@ -49,8 +49,9 @@ class WriteShards(Step):
             engine, "write", _write_shard, urls, plan, writes=lambda at: [urls[at]]
         )
         context.notes.warnings += _warning_of_suspects(list(filter(None, suspects)))
-        sizes = zip(map(os.path.basename, urls), shuffle.shard_sizes.tolist(), strict=True)
-        storage.write_json(f"{work.out}/{SIZES}", dict(sorted(sizes)))
+        names = (os.path.basename(shard_file(number)) for number in range(len(urls)))
+        sizes = dict(zip(names, shuffle.shard_sizes.tolist(), strict=True))
+        storage.write_json(f"{work.out}/{SIZES}", sizes)
         plan.work.remove()
 
 
