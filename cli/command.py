@@ -126,7 +126,8 @@ def spellings(declared: Declared) -> str:
 
 
 def _annotation(declared: Declared) -> Any:
-    item: Any = str if declared.choices or _takes_commas(declared) else declared.item_type
+    is_text = declared.choices or declared.spec.is_count or _takes_commas(declared)
+    item: Any = str if is_text else declared.item_type
     hint: Any = list[item] if declared.repeated else item
     default = shown_default(declared)
     note = f" [{default if declared.required else 'default: ' + default}]" if default else ""

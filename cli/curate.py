@@ -33,6 +33,9 @@ def _choices(resolved: dict[str, Any]) -> list[str]:
 
 
 def describe(run: "Run") -> Summary:
+    """Summarise a finished run."""
+    from equipoise.pipeline.report.sentences import about_the_budget
+
     manifest, counts = run.manifest, run.counts
     outcome, has_method = manifest["outcome"], run.options["method"] != "none"
     shards = f"in {run.path}/shards ({len(run.shards):,} tar{'s' * (len(run.shards) > 1)})"
@@ -54,6 +57,7 @@ def describe(run: "Run") -> Summary:
         *_choices(manifest["resolved"]),
         *_built_lists(run),
         *_weighting(run),
+        *about_the_budget(manifest),
         *(f"Warning: {warning}" for warning in manifest["warnings"]),
         f"Report: {run.path}/{layout.PAGE}",
     ]
@@ -77,7 +81,9 @@ def _built_lists(run: "Run") -> Iterator[str]:
 
 
 def _weighting(run: "Run") -> Iterator[str]:
-    """A line for each thing that shaped the weights."""
+    """Say what was joined, what shaped the weights, and how near each target the output came."""
+    from equipoise.pipeline.report.sentences import sources_of_weight
+
     outcome, resolved = run.manifest["outcome"], run.manifest["resolved"]
     for join in run.manifest.get("joins", ()):
         yield (
@@ -89,7 +95,10 @@ def _weighting(run: "Run") -> Iterator[str]:
         aim += f" for {code}" if (code := resolved.get("largest_language")) else ""
         before, after = outcome["pool_distance"], outcome["curated_distance"]
         yield _distances(f"({run.options['method']}, {aim})", before, after)
-    if resolved.get("weight"):
+    if "budget" in resolved:
+        sources = [[f"  {name}", effect] for name, effect in sources_of_weight(run.manifest)]
+        yield f"Sources of weight:\n{table(sources)}"
+    elif resolved.get("weight"):
         yield f"Weighted by {resolved['weight']}."
     for own in run.marginals().partition_by("column"):
         before, after = (

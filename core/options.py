@@ -6,8 +6,10 @@ Flags, config files, stored manifests and the reference page are all derived fro
 import math
 import numbers
 import os
+import re
 from dataclasses import MISSING, dataclass, field, fields
 from enum import Enum, auto
+from fractions import Fraction
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
@@ -37,6 +39,8 @@ class Spec:
     positional: bool = False
     minimum: float | None = None
     maximum: float | None = None
+    # A whole number that may also be written as text, such as `10M`.
+    is_count: bool = False
     # Says how the job runs, not what it makes: it may change between a start and its resume.
     operational: bool = False
     path: PathUse | None = None
@@ -142,6 +146,23 @@ _ACCEPTED: dict[type, tuple[type, str]] = {
 }
 
 
+_MULTIPLES = {"": 1, "k": 10**3, "m": 10**6, "b": 10**9, "g": 10**9, "t": 10**12}
+# A comma may only group thousands, so that `1,5M` is refused and not read as fifteen million.
+_COUNT = re.compile(
+    r"(\d{1,3}(?:,\d{3})+(?![\d\s]*[kmbgt])|[-+]?\d+(?:_\d+)*(?:\.\d+)?(?:e\+?\d\d?)?)\s?([kmbgt]?)"
+)
+
+
+def _parse_count(text: str) -> int | None:
+    """Read a number such as `102,400`, `1e7` or `1.28B`, or return None if it is not whole."""
+    found = _COUNT.fullmatch(text.strip().lower())
+    # To some readers, `100.000` is a hundred thousand.
+    if not found or len(text) > 50 or re.fullmatch(r".*\.\d{3}", found[0]):
+        return None
+    count = Fraction(found[1].replace(",", "")) * _MULTIPLES[found[2]]
+    return int(count) if count.denominator == 1 else None
+
+
 def _checked_item(declared: Declared, value: Any) -> Any:
     def refuse(expected: str) -> InputError:
         return InputError(f"{declared.label} must be {expected}, not {quote(value)}.")
@@ -154,6 +175,10 @@ def _checked_item(declared: Declared, value: Any) -> Any:
         value = os.fspath(value)
     kind, spec = declared.item_type, declared.spec
     accepted, description = _ACCEPTED[kind]
+    if spec.is_count and isinstance(value, str):
+        if (count := _parse_count(value)) is None:
+            raise refuse("a whole number, such as 102400, 10M or 1.28B")
+        value = count
     if not isinstance(value, accepted) or isinstance(value, bool) != (kind is bool):
         raise refuse(description)
     value = kind(value)

@@ -7,14 +7,9 @@ from typing import Any, Literal
 from equipoise.core.errors import InputError, quote
 from equipoise.core.execution.options import EngineOptions
 from equipoise.core.options import Options, PathUse, flag, option
+from equipoise.pipeline.recipe import RECIPE
 
 Method = Literal["balance", "single", "pooled", "metaclip"]
-
-# What `--scores` does unless told otherwise. docs/studies.md has the evidence.
-SCORE_COLUMNS = ("cosine", "alignment", "density", "nearest")
-DENSITY_POWER = 1.5
-RECIPE = f"exp(alignment - {DENSITY_POWER} * density)"
-RECIPE_SHARE = 0.1
 
 DETECT = "detect"
 DEFAULT_TAIL_SHARE = 0.1
@@ -148,7 +143,8 @@ class CurateConfig(EngineOptions, PoolOptions):
     )
 
     scores: str | None = option(
-        f"The output of `score`. Unless told otherwise, keep a tenth of the pool by `{RECIPE}`.",
+        "The output of `score`, to favour pairs whose caption fits and whose subject is rare. "
+        f"Without --budget, it keeps a tenth of the pool by `{RECIPE}`.",
         None,
         metavar="SCORES",
         path=PathUse.DATA,
@@ -193,12 +189,23 @@ class CurateConfig(EngineOptions, PoolOptions):
     )
     rounds: int | None = rounds_option()
 
+    budget: int | None = option(
+        "How many samples training will see, such as 102400, 10M or 1.28B. It chooses the size, "
+        "and repeats the better pairs under a soft cap.",
+        None,
+        metavar="N",
+        minimum=1,
+        maximum=10**15,
+        is_count=True,
+    )
     size: int | None = option(
-        "Samples to write. Default: the eligible pairs, or what `metaclip` or --scores keeps.",
+        "Samples to write. Default: the eligible pairs, or what --budget, `metaclip` or --scores "
+        "chooses.",
         None,
         metavar="N",
         minimum=1,
         maximum=10**12,
+        is_count=True,
     )
     max_repeats: int | None = option(
         "The most copies of one pair; 1 gives a plain subset.", None, metavar="M", minimum=1
@@ -250,6 +257,8 @@ class CurateConfig(EngineOptions, PoolOptions):
             raise InputError(f"{flag(unused[0])} needs --keywords and a --method other than none.")
         if self.sampler == "top" and self.balance_on:
             raise InputError("--balance-on needs --sampler systematic: `top` heeds no marginal.")
+        if self.sampler == "top" and self.budget:
+            raise InputError("--budget repeats pairs, and --sampler top does not. Give it --size.")
         if self.sampler == "top" and not (self.size or (self.scores and not self.weight)):
             raise InputError("--sampler top needs --size.")
         if self.method == "metaclip" and self.target:

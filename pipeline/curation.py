@@ -28,9 +28,11 @@ from equipoise.pipeline.stages.read.plan import PlanPartitions
 from equipoise.pipeline.stages.read.scan import ScanPool
 from equipoise.pipeline.stages.step import Context, Restart, Step, name_folders, run_steps
 from equipoise.pipeline.stages.weigh.balance import BalanceKeywords
+from equipoise.pipeline.stages.weigh.budget import ApplySoftCap
+from equipoise.pipeline.stages.weigh.product import MultiplyWeights
 from equipoise.pipeline.stages.weigh.sample import DrawCopies
 from equipoise.pipeline.stages.weigh.strata import FindStrata
-from equipoise.pipeline.stages.weigh.weights import MultiplyWeights, RakeWeights
+from equipoise.pipeline.stages.weigh.weights import RakeWeights
 from equipoise.pipeline.stages.write.outputs import ClearOutputs, WriteLists
 from equipoise.pipeline.stages.write.pruning import PruneWork
 from equipoise.pipeline.stages.write.samples_table import WriteSamplesTable
@@ -60,6 +62,7 @@ STEPS: list[Step] = [
     # Weigh
     BalanceKeywords(),
     MultiplyWeights(),
+    ApplySoftCap(),
     RakeWeights(),
     DrawCopies(),
     # Write

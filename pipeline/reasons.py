@@ -51,6 +51,22 @@ MEANINGS = {
     "not_sampled": "it was eligible, and the sampler drew no copy of it",
 }
 
+# What the report calls the reasons whose labels are not plain words already.
+_TITLES = {
+    "bad_image": "broken image",
+    "where": "failed the filter",
+    "excluded": "in an excluded set",
+    "no_list": "no list for its language",
+    "no_match": "no keyword",
+    "no_weight": "no score",
+    "not_sampled": "not drawn",
+}
+
+
+def title_of(label: str) -> str:
+    """Put a reason's label into plain words."""
+    return _TITLES.get(label, label.replace("_", " "))
+
 
 # Leaves room for the reasons that filters declare themselves.
 _MOST_REASONS = 32

@@ -43,6 +43,10 @@ class Histogram:
     pairs: Vector
     mass: Vector
 
+    def merged(self) -> "Histogram":
+        """Merge each stratum's bins into one."""
+        return Histogram(self.pairs.sum(1, keepdims=True), self.mass.sum(1, keepdims=True))
+
 
 @dataclass(frozen=True)
 class Raked:

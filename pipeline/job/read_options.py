@@ -4,9 +4,10 @@ import os
 from dataclasses import fields, replace
 
 from equipoise.core.files import storage
-from equipoise.pipeline.config import SCORE_COLUMNS, CurateConfig, PoolOptions
+from equipoise.pipeline.config import CurateConfig, PoolOptions
 from equipoise.pipeline.formats.piece import ReadOptions
 from equipoise.pipeline.job.required_columns import RequiredColumns
+from equipoise.pipeline.recipe import SCORE_COLUMNS
 
 
 def pool_options(options: PoolOptions) -> ReadOptions:

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from equipoise.core.errors import InputError, quote
-from equipoise.pipeline.config import DETECT, RECIPE, SCORE_COLUMNS, CurateConfig
+from equipoise.pipeline.config import DETECT, CurateConfig
+from equipoise.pipeline.recipe import BUDGET_RECIPE, OPTIONAL_COLUMNS, RECIPE, SCORE_COLUMNS
 from equipoise.pipeline.sql import where
 
 
@@ -35,14 +36,17 @@ class RequiredColumns:
         tables = tuple(dict.fromkeys(filter(None, (config.scores, *config.join))))
         tested = where.field_names(config.where) if config.where else []
         condition = config.where if tables or _language_names(config, tested) else None
-        weight = RECIPE if follows_recipe(config) else config.weight
+        recipe = BUDGET_RECIPE if config.budget else RECIPE
+        weight = config.weight or (recipe if config.scores else None)
         balanced = _targets(config.balance_on)
         fields = dict.fromkeys(SCORE_COLUMNS if config.scores else (), "")
         if condition:
             fields |= dict.fromkeys(tested, "--where")
         if weight:
             option = "--weight" if config.weight else "--scores"
-            fields |= dict.fromkeys(where.field_names(weight, option), option)
+            optional = () if config.weight else OPTIONAL_COLUMNS
+            names = (name for name in where.field_names(weight, option) if name not in optional)
+            fields |= dict.fromkeys(names, option)
         scores = tuple(fields)
         fields |= dict.fromkeys(balanced, "--balance-on")
         derived = _language_names(config, fields)
@@ -57,9 +61,9 @@ def _language_names(config: CurateConfig, names: Iterable[str]) -> tuple[str, ..
     return tuple(name for name in names if config.language and name.lower() == "language")
 
 
-def follows_recipe(config: CurateConfig) -> bool:
-    """Check whether `--scores` sets the weights, as it does unless `--weight` is given."""
-    return bool(config.scores and not config.weight)
+def keeps_a_tenth(config: CurateConfig) -> bool:
+    """Check whether `--scores` sets the size and the repeats, as it does when given alone."""
+    return bool(config.scores and not config.weight and not config.budget)
 
 
 def _targets(given: tuple[str, ...]) -> dict[str, str]:

@@ -8,6 +8,7 @@ import polars as pl
 
 from equipoise.core.compiled import Array
 from equipoise.core.plotting import Axes, Figure, rc_context, ticker
+from equipoise.pipeline.reasons import title_of
 from equipoise.pipeline.report.scores import Distribution
 
 POOL, TARGET, OUTPUT, MUTED = "#e08214", "#2166ac", "#1b7837", "#8c8c8c"
@@ -66,13 +67,13 @@ def _pairs(counts: dict[str, Any]) -> Axes:
     bars, left = [("read", 0, counts["read"], POOL)], counts["read"]
     for reason, count in counts["dropped"].items():
         left -= count
-        bars.append((f"− {reason}", left, count, MUTED))
+        bars.append((f"− {title_of(reason)}", left, count, MUTED))
     bars.append(("selected", 0, left, OUTPUT))
     if counts["written"] > left:
         bars.append(("+ repeats", left, counts["written"] - left, MUTED))
     bars.append(("written", 0, counts["written"], OUTPUT))
     labels, starts, widths, colours = zip(*bars, strict=True)
-    axes = _axes(10.4, 0.8 + 0.3 * len(bars), left=1.5)
+    axes = _axes(10.4, 0.8 + 0.3 * len(bars), left=1.9)
     drawn = axes.barh(labels, widths, left=starts, color=colours)
     axes.bar_label(drawn, [f"{width:,}" for width in widths], padding=4)
     axes.invert_yaxis()

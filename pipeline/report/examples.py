@@ -1,6 +1,5 @@
-"""A few real captions and pictures, to set beside the report's numbers."""
+"""The keywords that curation changed most, with a few real captions for each."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,22 +7,14 @@ import polars as pl
 
 from equipoise.core.compiled import Array
 from equipoise.core.execution.engine import Engine
-from equipoise.core.output.work import WorkFolder, random_stream
-from equipoise.pipeline.formats.piece import ReadOptions
-from equipoise.pipeline.reasons import Reason
-from equipoise.pipeline.report.outcome import Outcome
-from equipoise.pipeline.report.pictures import Picture, pictures_of, shortened
-from equipoise.pipeline.stages.annotate.columns import PairColumns
+from equipoise.pipeline.report.pictures import shortened
 from equipoise.pipeline.stages.match.joint import Blocks
 from equipoise.pipeline.stages.pairs import Pairs
-from equipoise.pipeline.stages.read.plan import Partition
-from equipoise.pipeline.stages.weigh.sample import read_copies
 
 _KEYWORDS_SHOWN = 12
 # Added to both sides of a ratio, so that a rare keyword's luck in the draw does not top the list.
 _PRIOR_COUNT = 10
 _CAPTIONS_PER_KEYWORD = 2
-_PICTURES = 12
 
 
 def most_changed(
@@ -71,57 +62,3 @@ def _captions_of(number: int, pairs: Pairs, blocks: Blocks, wanted: Array) -> li
 
 def _spread(items: Array, count: int) -> Array:
     return items[len(items) // (2 * count) :: max(1, len(items) // count)][:count]
-
-
-@dataclass(frozen=True)
-class _Task:
-    pairs: Pairs
-    options: ReadOptions
-    columns: PairColumns | None
-    draw: WorkFolder
-    seed: int
-
-
-def pictures(engine: Engine, outcome: Outcome, seed: int) -> dict[str, list[Picture]]:
-    """Pick pictures of kept and dropped pairs, and of those with the highest and lowest weights.
-
-    They come from one piece of the pool only, since a remote table must be fetched whole.
-    """
-    plan, found = outcome.plan, []
-    if plan.has_images:
-        number = int(outcome.drawn.copies.argmax())
-        task = _Task(outcome.pairs, plan.options, outcome.columns, outcome.drawn.work, seed)
-        (found,) = engine.map("pictures", _pictures, [number], plan.partitions[number], task)
-    names = ("kept", "dropped", "highest", "lowest")
-    return {name: [] for name in names} | dict(zip(names, found, strict=False))
-
-
-def _pictures(number: int, pieces: Partition, task: _Task) -> list[list[Picture]]:
-    pairs, copies = task.pairs.read(number), read_copies(task.draw, number)
-    reasons, labels = pairs["reason"].to_numpy(), task.pairs.known_reasons.labels
-    piece_of, items = pairs["piece"].to_numpy(), pairs["item"].to_numpy()
-    usable = (piece_of == piece_of[copies.argmax()]) & ~np.isin(
-        reasons, [Reason.DAMAGED, Reason.NO_IMAGE]
-    )
-    rows = random_stream(task.seed, "pictures").permutation(np.flatnonzero(usable))
-    rows = rows[np.sort(np.unique(items[rows], return_index=True)[1])]
-    # Taking each reason in turn shows the rare ones too.
-    turn = pl.Series(reasons[rows]).to_frame("reason").select(pl.int_range(pl.len()).over("reason"))
-    rows = rows[np.argsort(turn.to_series().to_numpy(), kind="stable")]
-    groups = [np.sort(rows[(copies[rows] > 0) == kept][:_PICTURES]) for kept in (True, False)]
-    if task.columns and (own := task.columns.weights(number)) is not None:
-        rows = rows[own.is_not_null().to_numpy()[rows]]
-        rows = rows[np.argsort(own.to_numpy()[rows], kind="stable")]
-        count = min(_PICTURES, len(rows)) // 2
-        groups += [rows[::-1][:count], rows[:count]]
-    rows = np.unique(np.concatenate(groups))
-    found = {
-        row: replace(
-            each,
-            copies=int(copies[row]),
-            dropped=labels[reasons[row]] if reasons[row] else None,
-        )
-        for row, each in zip(rows, pictures_of(pieces, pairs.take(rows), task.options), strict=True)
-        if each.jpeg_base64
-    }
-    return [[found[row] for row in group if row in found] for group in groups]

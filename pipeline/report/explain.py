@@ -136,9 +136,13 @@ def _factors(run: Run, pair: dict[str, Any]) -> list[dict[str, Any]]:
         mean = run.manifest["resolved"]["mean_weight"]
         found.append(("--weight", f"{own:.3g}, against a mean of {mean:.3g}", own / mean))
         rest /= own / mean
+    # The soft cap and the raking depend on each other, so they make one factor.
+    causes = {"--budget": "the soft cap on repeats"} if run.options.get("budget") else {}
     if values := pair.get("values"):
         shown = (f"{name} is {'null' if v is None else quote(v)}" for name, v in values.items())
-        found.append(("--balance-on", ", ".join(shown), rest))
+        causes["--balance-on"] = ", ".join(shown)
+    if causes:
+        found.append((" and ".join(causes), "; ".join(causes.values()), rest))
     return [dict(zip(("name", "cause", "factor"), each, strict=True)) for each in found]
 
 

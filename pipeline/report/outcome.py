@@ -12,6 +12,7 @@ from equipoise.pipeline.stages.pairs import Pairs
 from equipoise.pipeline.stages.read.plan import Plan
 from equipoise.pipeline.stages.step import Context
 from equipoise.pipeline.stages.weigh.balance import KeywordWeights
+from equipoise.pipeline.stages.weigh.budget import Budget
 from equipoise.pipeline.stages.weigh.sample import Drawn
 from equipoise.pipeline.stages.weigh.weights import Weighted
 
@@ -28,6 +29,7 @@ class Outcome:
     excluded: ExcludedSets | None
     matches: Matches
     balanced: KeywordWeights
+    budget: Budget | None
     weighted: Weighted
     drawn: Drawn
 
@@ -43,6 +45,7 @@ class Outcome:
             context.get(ExcludedSets),
             context[Matches],
             context[KeywordWeights],
+            context.get(Budget),
             context[Weighted],
             context[Drawn],
         )

@@ -14,9 +14,11 @@ import polars as pl
 from equipoise.core.options import declarations
 from equipoise.core.output.folder import Record
 from equipoise.pipeline.config import CurateConfig
+from equipoise.pipeline.reasons import title_of
 from equipoise.pipeline.report.copies import Group
 from equipoise.pipeline.report.pictures import Picture
 from equipoise.pipeline.report.scores import Distribution
+from equipoise.pipeline.report.sentences import about_the_budget, plain_number, sources_of_weight
 from equipoise.pipeline.scoring.provenance import MEANINGS, describe_vectors
 
 _FOLDER = Path(__file__).parent
@@ -33,6 +35,7 @@ def _template() -> jinja2.Template:
         loader=jinja2.FileSystemLoader(_FOLDER), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters["whole"] = "{:,.0f}".format
+    environment.filters |= {"plain": plain_number, "title_of": title_of}
     return environment.get_template("page.html")
 
 
@@ -60,8 +63,11 @@ def render_page(config: CurateConfig, summary: dict[str, Any], contents: PageCon
     script = (_FOLDER / "table.js").read_text(encoding="utf-8")
     table, losses = _searchable(contents.keywords), contents.losses
     scored = contents.scores_manifest
+    manifest = {**summary, "options": config.as_json()}
     return _template().render(
         **{"languages": [], **summary},
+        about_budget=list(about_the_budget(manifest)),
+        sources=list(sources_of_weight(manifest)),
         is_built=config.builds_keywords,
         method=config.method,
         options=_given_options(config),

@@ -13,6 +13,7 @@ from equipoise.pipeline.balancing.methods import BalancingStep, Solution
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.report import examples
 from equipoise.pipeline.report.copies import groups_of_copies
+from equipoise.pipeline.report.gallery import pick_pictures
 from equipoise.pipeline.report.languages import language_rows, language_warnings
 from equipoise.pipeline.report.marginals import marginals_table, shortfall_warnings
 from equipoise.pipeline.report.outcome import Outcome
@@ -61,7 +62,7 @@ class PublishReport(Step):
             losses=losses,
             meanings=outcome.pairs.known_reasons.meanings,
             changed=examples.most_changed(engine, keywords, outcome.pairs, outcome.matches.blocks),
-            pictures=examples.pictures(engine, outcome, config.seed),
+            pictures=pick_pictures(engine, outcome, config.seed),
             copies=groups_of_copies(engine, outcome),
             scores=score_distributions(engine, outcome),
             scores_manifest=context.job.inputs.scores_manifest,

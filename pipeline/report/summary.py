@@ -94,6 +94,12 @@ def summarise(
         },
         "joins": [join.record for join in outcome.joins.tables],
     }
+    if budget := outcome.budget:
+        summary["resolved"]["budget"] = {
+            "samples": budget.samples,
+            "epochs": budget.samples / written,
+            "soft_cap": budget.strength,
+        }
     reading = list(dict.fromkeys(notes.warnings))
     if len(reading) > _WARNINGS_KEPT:
         reading[_WARNINGS_KEPT:] = [

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from equipoise.core.errors import InputError
-from equipoise.pipeline.config import DENSITY_POWER
 from equipoise.pipeline.pools.vectors import Vectors
+from equipoise.pipeline.recipe import DENSITY_POWER
 from equipoise.pipeline.scoring.banks import (
     AlignmentBank,
     Bank,

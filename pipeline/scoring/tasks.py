@@ -12,8 +12,8 @@ from equipoise.core.execution.workers import reuse_freed_memory
 from equipoise.core.files import arrow, storage
 from equipoise.core.output.work import WorkFolder, random_stream
 from equipoise.pipeline import layout
-from equipoise.pipeline.config import SCORE_COLUMNS
 from equipoise.pipeline.pools.part import Part
+from equipoise.pipeline.recipe import SCORE_COLUMNS
 from equipoise.pipeline.scoring.config import ScoreConfig
 from equipoise.pipeline.scoring.encoder import EncodedPart
 from equipoise.pipeline.scoring.nearest import NearestSearch

@@ -47,7 +47,7 @@ class KeywordWeights:
 def size_sets_threshold(config: CurateConfig) -> bool:
     """Check whether `metaclip` must find the threshold that keeps `--size` pairs."""
     has_cap = config.threshold is not None or config.tail_share is not None
-    return config.method == "metaclip" and config.size is not None and not has_cap
+    return config.method == "metaclip" and bool(config.size) and not (has_cap or config.budget)
 
 
 class BalanceKeywords(Step):

@@ -1,32 +1,25 @@
-"""A pair's final weight: the keyword method's, times `--weight`, raked to each `--balance-on`."""
+"""The size of the output, and each pair's final weight, raked to every `--balance-on`."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from equipoise.core.compiled import Array
 from equipoise.core.errors import InputError
-from equipoise.core.execution.engine import Sums
 from equipoise.core.output.work import WorkFolder
-from equipoise.pipeline.balancing.marginals import Histogram, rake, scales_to_reach
+from equipoise.pipeline.balancing.marginals import rake, scales_to_reach
 from equipoise.pipeline.balancing.step import Vector
-from equipoise.pipeline.config import RECIPE_SHARE, CurateConfig
+from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.job.job import Job
-from equipoise.pipeline.job.required_columns import follows_recipe
-from equipoise.pipeline.reasons import Reason
-from equipoise.pipeline.stages.annotate.columns import PairColumns
-from equipoise.pipeline.stages.pairs import REASONS, Pairs
+from equipoise.pipeline.job.required_columns import keeps_a_tenth
+from equipoise.pipeline.recipe import RECIPE_SHARE
 from equipoise.pipeline.stages.step import Context, Step
 from equipoise.pipeline.stages.weigh.balance import KeywordWeights, size_sets_threshold
+from equipoise.pipeline.stages.weigh.budget import Budget
+from equipoise.pipeline.stages.weigh.product import Product
 from equipoise.pipeline.stages.weigh.stored import StoredWeights
 from equipoise.pipeline.stages.weigh.strata import Strata
-
-# Relative to the largest. A smaller weight would leave no room for the factors that may lift it.
-_LEAST_WEIGHT = 1e-120
-_HISTOGRAM_CELLS, _MOST_BINS = 2_000_000, 512
 
 
 @dataclass(frozen=True)
@@ -57,56 +50,6 @@ class Weighted:
     raking: Raking | None = None
 
 
-@dataclass(frozen=True)
-class _Product:
-    """The keyword method's weights times `--weight`, before they are raked and normalised."""
-
-    weights: StoredWeights
-    eligible: int
-    mass: float
-    # The least weight above zero, and the greatest.
-    span: tuple[float, float]
-
-
-@dataclass(frozen=True)
-class _Factors:
-    keywords: StoredWeights
-    columns: PairColumns
-    strata: Strata | None
-
-
-class MultiplyWeights(Step):
-    """Multiplies each pair's weight by `--weight`, and finds its stratum."""
-
-    name, phase = "weigh", "balance"
-    inputs = ("balance_on",)
-
-    def applies(self, job: Job) -> bool:
-        return bool(job.required.weight or job.required.balanced)
-
-    def run(self, context: Context, work: WorkFolder) -> None:
-        pairs = context.pairs
-        factors = _Factors(
-            context[KeywordWeights].weights, context[PairColumns], context.get(Strata)
-        )
-        results = work.commit_range(
-            context.engine,
-            "weigh",
-            _multiply,
-            len(pairs.partitions),
-            work,
-            pairs,
-            factors,
-            writes=work.parts("arrow", REASONS),
-        )
-        if not (eligible := sum(each["eligible"] for each in results)):
-            raise InputError("No pair has a weight above 0. Check --weight and --balance-on.")
-        span = min(each["least"] for each in results), max(each["most"] for each in results)
-        mass = sum(each["mass"] for each in results)
-        context.put(_Product(StoredWeights(work), eligible, mass, span))
-        context.put(pairs.after(work))
-
-
 class RakeWeights(Step):
     """Settles the size of the output, and rakes the weights to the targets of `--balance-on`."""
 
@@ -115,19 +58,23 @@ class RakeWeights(Step):
     def depends_on(self, job: Job) -> object:
         # Raking allows for the cap on repeats. Without it, the stored weights suit any size.
         config = job.config
-        amount = config.size, config.max_repeats, config.sampler, follows_recipe(config)
+        amount = config.size, config.max_repeats, config.sampler, keeps_a_tenth(config)
         return amount if job.required.balanced else None
 
     def run(self, context: Context, work: WorkFolder) -> None:
         engine, config, balanced = context.engine, context.config, context[KeywordWeights]
-        if not (product := context.get(_Product)):
+        if not (product := context.get(Product)):
             size, cap = _size_and_cap(config, balanced.natural_size, balanced.eligible)
             context.put(
                 Weighted(balanced.weights, balanced.masses, size, cap, balanced.effective_size)
             )
             return
-        natural_size = min(balanced.natural_size, product.eligible)
-        size, cap = _size_and_cap(config, natural_size, product.eligible)
+        if budget := context.get(Budget):
+            most = product.eligible * (config.max_repeats or budget.size)
+            size, cap = _size_and_cap(config, min(budget.size, most), product.eligible)
+        else:
+            natural_size = min(balanced.natural_size, product.eligible)
+            size, cap = _size_and_cap(config, natural_size, product.eligible)
         scales, total, raking = np.ones(1), product.mass, None
         if strata := context.get(Strata):
             raking, scales = _rake(context, product, strata, size, cap)
@@ -144,19 +91,20 @@ class RakeWeights(Step):
         )
         masses, squares = np.array(results).T
         effective_size = float(1 / squares.sum())
-        mean = product.mass * context[PairColumns].largest_weight
+        mean = product.mean_own_weight
         context.put(Weighted(StoredWeights(work), masses, size, cap, effective_size, mean, raking))
 
 
 def _size_and_cap(config: CurateConfig, natural_size: float, eligible: int) -> tuple[int, float]:
     """Decide how many samples to draw, and the most copies that one pair may have."""
-    share = RECIPE_SHARE if follows_recipe(config) else 1
+    share = RECIPE_SHARE if keeps_a_tenth(config) else 1
     size = config.size or max(1, round(share * natural_size))
     if config.sampler == "multinomial":
         return size, math.inf
-    keeps_once = config.method == "metaclip" and (not config.size or size_sets_threshold(config))
+    is_free = config.budget or (config.size and not size_sets_threshold(config))
+    keeps_once = config.method == "metaclip" and not is_free
     cap = 1 if keeps_once or config.sampler == "top" else config.max_repeats
-    if cap is None and follows_recipe(config):
+    if cap is None and keeps_a_tenth(config):
         cap = -(-size // eligible)
     if cap and size > cap * eligible:
         cause = "--sampler top" if config.sampler == "top" else f"--max-repeats {cap}"
@@ -167,29 +115,8 @@ def _size_and_cap(config: CurateConfig, natural_size: float, eligible: int) -> t
     return size, cap if cap and cap < size else math.inf
 
 
-def _multiply(number: int, work: WorkFolder, pairs: Pairs, factors: _Factors) -> dict[str, Any]:
-    columns, strata = factors.columns, factors.strata
-    w, reasons = factors.keywords.read(number), pairs.reasons(number)
-    if (own := columns.weights(number)) is not None:
-        reasons[(reasons == Reason.NONE) & own.is_null().to_numpy()] = Reason.NO_WEIGHT
-        given = own.fill_null(0).to_numpy()
-        w = w * (given > 0) * np.maximum(given / columns.largest_weight, _LEAST_WEIGHT)
-    pairs.write_reasons(work, number, reasons)
-    stored: dict[str, Array] = {"weight": w}
-    if strata:
-        stored["stratum"] = strata.of(columns.values(number))
-        stored["weight"] = w = w * strata.is_wanted[stored["stratum"]]
-    work.write(number, pa.table(stored))
-    return {
-        "eligible": int(np.count_nonzero(w)),
-        "mass": float(w.sum()),
-        "least": float(w[w > 0].min(initial=1)),
-        "most": float(w.max(initial=0)),
-    }
-
-
 def _rake(
-    context: Context, product: _Product, strata: Strata, size: int, cap: float
+    context: Context, product: Product, strata: Strata, size: int, cap: float
 ) -> tuple[Raking, Vector]:
     """Find the factor for each stratum's weights that meets the targets.
 
@@ -198,21 +125,12 @@ def _rake(
     """
     engine, partitions, weights = context.engine, context.pairs.partitions, product.weights
     count = len(strata.counts)
-    bins = 1 if math.isinf(cap) else min(_HISTOGRAM_CELLS // count, _MOST_BINS)
-    inner_edges = np.geomspace(*product.span, bins + 1)[1:-1]
-    histogram = Histogram(*engine.sum("rake", _histogram, partitions, weights, count, inner_edges))
+    histogram = product.histogram(engine, partitions, count, is_coarse=math.isinf(cap))
     raked, masses = rake(histogram, strata.marginals, size, cap), histogram.mass.sum(1)
     split = weights.split_at_cap(engine, partitions, cap)
     scales = scales_to_reach(raked.expected, masses, cap, split, raked.factors)
     total = float((scales * masses).sum())
     return Raking(strata, raked.expected, histogram.pairs.sum(1), total, raked.rounds), scales
-
-
-def _histogram(number: int, weights: StoredWeights, count: int, inner_edges: Vector) -> Sums:
-    """Count the pairs and add up their weights, by stratum and by bin of weight."""
-    (w, strata), bins = weights.read_with_strata(number), len(inner_edges) + 1
-    cells = strata.astype(np.int64) * bins + np.searchsorted(inner_edges, w)
-    return tuple(np.bincount(cells, each, count * bins).reshape(-1, bins) for each in (w > 0, w))
 
 
 def _rescale(number: int, work: WorkFolder, product: StoredWeights, scales: Vector) -> list[float]:

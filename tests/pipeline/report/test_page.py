@@ -58,7 +58,7 @@ def test_the_page_shows_the_run_offline_and_keeps_text_as_text(browser, tmp_path
     assert [chart.size["height"] > 100 for chart in browser.find_elements(By.TAG_NAME, "svg")] == [
         True
     ] * 4
-    assert "no_match" in browser.find_element(By.CSS_SELECTOR, "#pairs svg").text
+    assert "no keyword" in browser.find_element(By.CSS_SELECTOR, "#pairs svg").text
     assert HOSTILE in browser.find_element(By.ID, "changed").text
     widths = browser.execute_script("return [...document.images].map(each => each.naturalWidth)")
     assert widths == [8] * 24

@@ -11,7 +11,7 @@ from PIL import Image
 
 from equipoise.core.files import storage
 from equipoise.pipeline import InputError, ScoreConfig, score
-from equipoise.pipeline.config import SCORE_COLUMNS
+from equipoise.pipeline.recipe import SCORE_COLUMNS
 from equipoise.pipeline.scoring.config import DEFAULT_MODEL
 from equipoise.pipeline.scoring.provenance import MEANINGS
 from support import models, pools
