@@ -45,7 +45,11 @@ class TrainConfig(EncoderOptions, ShardOptions):
     out: str = option(
         "The folder or URL for the model.", metavar="MODEL", operational=True, path=PathUse.OUTPUT
     )
-    preset: Preset = option("The heads, the optimiser and the defaults below.", "tuned")
+    preset: Preset = option(
+        "The heads, the optimiser and the defaults below. `words` learns its own word vectors, "
+        "and ignores the text encoder's.",
+        "tuned",
+    )
     k: int | None = option(
         "Balancing steps in the loss; 1 is the usual CLIP loss.",
         None,

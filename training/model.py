@@ -15,7 +15,7 @@ from equipoise.training.encoders.encoder import Encoder, Identity, Tower
 from equipoise.training.encoders.loading import reload_encoder
 from equipoise.training.heads import Heads
 from equipoise.training.offsets import Bank
-from equipoise.training.recipe import Architecture
+from equipoise.training.recipe import architecture_from
 from equipoise.training.tensors import read_tensors, under, write_tensors
 
 WEIGHTS = "model.safetensors"
@@ -76,9 +76,10 @@ class SavedModel:
         is_last = step is None or step == self.steps[-1]
         url = f"{self.url}/{WEIGHTS}" if is_last else checkpoint_url(self.url, step or 0)
         tensors, manifest = read_tensors(url), self.manifest
-        architecture = Architecture(**manifest["recipe"]["architecture"])
+        architecture = architecture_from(manifest["recipe"]["architecture"])
+        vocabulary = tensors.get("heads.text.vocabulary", torch.empty(0)).tolist()
         with torch.device("meta"):
-            heads = Heads(manifest["image_width"], manifest["text_width"], architecture)
+            heads = Heads(manifest["image_width"], manifest["text_width"], architecture, vocabulary)
         try:
             heads.load_state_dict(under("heads.", tensors), assign=True)
             return Checkpoint(heads.eval(), Bank(**under("bank.", tensors)))

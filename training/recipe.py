@@ -1,10 +1,10 @@
-"""Everything that decides a training run but its data, and the two presets."""
+"""Everything that decides a training run but its data, and the presets."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-Preset = Literal["tuned", "paper"]
+Preset = Literal["tuned", "paper", "words"]
 
 MAX_BATCH = 32_768
 
@@ -16,6 +16,18 @@ class Architecture:
     hidden: tuple[int, ...]
     dimensions: int
     scale: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class WordArchitecture(Architecture):
+    """Heads whose text tower is a sum of word vectors, learnt from nothing."""
+
+    max_vocabulary: int
+
+
+def architecture_from(stored: dict[str, Any]) -> Architecture:
+    """Rebuild the architecture that a model's manifest records."""
+    return (WordArchitecture if "max_vocabulary" in stored else Architecture)(**stored)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,4 +88,15 @@ def tuned() -> Recipe:
     )
 
 
-PRESETS: dict[Preset, Callable[[], Recipe]] = {"tuned": tuned, "paper": paper}
+def words() -> Recipe:
+    """As `tuned`, but it learns its own word vectors and uses no pretrained text encoder."""
+    return replace(
+        tuned(),
+        architecture=WordArchitecture(hidden=(), dimensions=128, scale=14.0, max_vocabulary=32_768),
+        k=1,
+        image_dropout=0.2,
+        text_dropout=0.0,
+    )
+
+
+PRESETS: dict[Preset, Callable[[], Recipe]] = {"tuned": tuned, "paper": paper, "words": words}

@@ -9,6 +9,7 @@ from importlib import import_module
 from types import ModuleType
 
 from equipoise.core.errors import InputError, quote
+from equipoise.training.encoders import word_ids
 from equipoise.training.encoders.encoder import (
     RAW,
     TOWERS,
@@ -74,7 +75,10 @@ def load_both_towers(spec: str, image_size: int | None = None) -> dict[Tower, En
 def reload_encoder(identity: Identity, tower: Tower, moved_to: str | None = None) -> Encoder:
     """Load the very encoder that made some features, at the same revision or from a copy."""
     spec = moved_to or identity.pinned_spec
-    encoder = load_encoder(spec, tower, identity.fingerprint, identity.image_size)
+    if spec == word_ids.SPEC:
+        encoder = word_ids.word_id_encoder()
+    else:
+        encoder = load_encoder(spec, tower, identity.fingerprint, identity.image_size)
     if identity.spec.startswith((UNIT, RAW)):
         encoder = (normalised if identity.spec.startswith(UNIT) else unnormalised)(encoder)
     if encoder.identity.fingerprint != identity.fingerprint:

@@ -27,6 +27,7 @@ from equipoise.training.fitting.replica import Replica
 from equipoise.training.fitting.source import Source
 from equipoise.training.model import MODEL, WEIGHTS, SavedModel, checkpoint_url
 from equipoise.training.recipe import Recipe
+from equipoise.training.word_features import features_for
 
 MIN_STEPS = 200
 
@@ -46,9 +47,8 @@ def train(config: TrainConfig) -> SavedModel:
         if not folder.is_finished:
             has_several_workers = (config.workers or local_gpus(config.device)) > 1
             with start_torch_engine(config, needs_ray=has_several_workers) as engine:
-                _train(
-                    engine, config, TrainingPairs(Selection(source.features(), config.holdout)), out
-                )
+                features = features_for(recipe, source.features())
+                _train(engine, config, TrainingPairs(Selection(features, config.holdout)), out)
         folder.remove_work()
     return SavedModel.open(out)
 

@@ -12,12 +12,13 @@ from torch import Tensor, nn
 from equipoise.core.errors import InputError
 from equipoise.training.fitting.batches import Rows, TrainingPairs
 from equipoise.training.fitting.replica import Replica
-from equipoise.training.heads import Head, Heads
+from equipoise.training.heads import Head, Heads, WordHead
 from equipoise.training.losses import balanced_clip_loss
 from equipoise.training.model import Checkpoint
 from equipoise.training.offsets import BANK_PAIRS, Bank
 from equipoise.training.recipe import Recipe
 from equipoise.training.tensors import under
+from equipoise.training.word_features import WordFeatures
 
 _WARMUP_SHARE = 0.05
 # Of unit vectors, whose variance is at most 1: their cosines then agree to five digits.
@@ -48,12 +49,15 @@ class Loop:
         self.steps, self.done = recipe.steps, 0
         self._sample = pairs.sample(BANK_PAIRS, recipe.seed)
         features = pairs.features
+        widths = features.image_width, features.text_width
+        vocabulary = features.vocabulary if isinstance(features, WordFeatures) else ()
         with torch.random.fork_rng(devices=[]):
-            self.heads = Heads(features.image_width, features.text_width, recipe.architecture)
+            self.heads = Heads(*widths, recipe.architecture, vocabulary)
         _initialise(self.heads, recipe.seed)
         if recipe.standardise:
             self.heads.image.standardise(self._sample.images)
-            self.heads.text.standardise(self._sample.texts)
+            if isinstance(self.heads.text, Head):
+                self.heads.text.standardise(self._sample.texts)
         self.heads.to(replica.device)
         self._first_variances = [_variance(each) for each in self._embedded_sample()]
         kind = torch.optim.SGD if recipe.optimizer == "sgd" else torch.optim.AdamW
@@ -139,7 +143,7 @@ class Loop:
         own = self.pairs.read(rows[replica.share(size)])
         generator = np.random.default_rng([recipe.seed, self.done, 1])
 
-        def embedded(head: Head, features: Tensor, rate: float) -> Tensor:
+        def embedded(head: Head | WordHead, features: Tensor, rate: float) -> Tensor:
             dropout = None
             if rate:
                 # Drawn for the whole batch, so that a pair's mask is the same whoever holds it.
@@ -165,6 +169,8 @@ def _initialise(heads: Heads, seed: int) -> None:
             bound = 1 / math.sqrt(layer.in_features)
             nn.init.kaiming_uniform_(layer.weight, a=math.sqrt(5), generator=generator)
             nn.init.uniform_(layer.bias, -bound, bound, generator=generator)
+        elif isinstance(layer, WordHead):
+            layer.initialise(generator)
 
 
 def _variance(rows: Tensor) -> float:
