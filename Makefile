@@ -57,7 +57,7 @@ bench: $(READY)
 	ln -s ../../$* $@
 
 # Real data and models from the hub: see docs/training.md and docs/studies.md.
-.PHONY: baseline flickr8k paper web studies
+.PHONY: baseline flickr8k own-scores paper web studies
 EQUIPOISE_SHARED ?= ../shared
 paper web studies: export EQUIPOISE_SHARED := $(EQUIPOISE_SHARED)
 baseline flickr8k paper web studies: export EQUIPOISE_CACHE ?= build/cache
@@ -83,20 +83,29 @@ paper: $(READY)
 build/web/pool: | $(READY)
 	$(BIN)/python -m benchmarks.studies.web_pool $@
 
-web: build/web/pool
+# From the pool's own vectors, which share nothing with DINOv2.
+own-scores: $(READY)
+	$(BIN)/equipoise score $(DATA)/web/pool --out build/web/own-scores
+
+STUDENTS := build/web/words build/web/heads build/web/whole-model
+
+web: build/web/pool own-scores
 	$(BIN)/equipoise score build/web/pool --out build/web/scores
-	$(BIN)/equipoise score build/web/pool --out build/web/one-step --k 1 --no-nearest
-	$(BIN)/equipoise compare benchmarks/studies/web.toml --out build/web/study
+	$(BIN)/equipoise compare benchmarks/studies/web-words.toml --out build/web/words
+	$(BIN)/equipoise compare benchmarks/studies/web-heads.toml --out build/web/heads
+	$(BIN)/python -m benchmarks.studies.whole_model benchmarks/studies/web-words.toml build/web/whole-model
+	$(BIN)/python -m benchmarks.studies.tables $(STUDENTS)
+	$(BIN)/python -m benchmarks.studies.tables --figure build/web/budgets.png $(STUDENTS)
 
 build/studies/swapped-pool: | $(READY)
 	$(BIN)/python -m benchmarks.studies.swapped $@
 
-studies: build/web/pool build/studies/swapped-pool
-	$(BIN)/equipoise score build/web/pool --out build/web/scores
+studies: build/web/pool own-scores build/studies/swapped-pool
 	$(BIN)/equipoise score build/studies/swapped-pool --out build/studies/swapped-scores
 	$(BIN)/python -m benchmarks.studies.swapped build/studies/swapped-pool build/studies/swapped-scores
 	$(BIN)/equipoise score $(DATA)/flickr8k/pool --caption json.captions $(ENCODERS) \
 		--out build/studies/flickr8k-scores
-	for study in web-long web-paper web-swapped flickr8k losses; do \
+	for study in web-options flickr8k losses; do \
 		$(BIN)/equipoise compare benchmarks/studies/$$study.toml --out build/studies/$$study || exit; \
 	done
+	$(BIN)/python -m benchmarks.studies.tables build/studies/web-options build/studies/flickr8k

@@ -1,4 +1,5 @@
 from dataclasses import dataclass
+from typing import Any
 
 from equipoise.cli.curate import describe
 from equipoise.cli.output import Summary, table
@@ -7,10 +8,12 @@ from equipoise.core.options import Options, PathUse, option
 from equipoise.pipeline.config import CurateConfig
 
 _ARMS = {
+    "budget": "what `curate --scores --budget` writes",
     "whole pool": "the whole pool",
+    "scores": "the tenth that `curate --scores` keeps without a budget",
     "random": "a random tenth",
-    "scores": "the tenth that `score` and `curate --scores` keep",
 }
+_ON_REAL_DATA = "@REAL@"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,36 +43,40 @@ def run(config: DemoConfig) -> Summary:
     )
     curated = describe(curate(curation))
     notice = "The demo's data is synthetic: drawn shapes, with a long tail of forms and colours."
-    trained = _train(curation.out, folder)
+    study, trained, results = _train(curation.out, folder)
     return Summary(
-        f"{notice}\n\n{curated.text}\n\n{trained.text}",
-        {"synthetic": True, "curate": curated.data, "eval": trained.data},
+        "\n\n".join(filter(None, [notice, study, curated.text, trained])),
+        {"synthetic": True, "curate": curated.data, "eval": results},
     )
 
 
-def _train(run: str, folder: str) -> Summary:
+def _train(run: str, folder: str) -> tuple[str, str, dict[str, Any] | None]:
+    """Run the stages that need torch. Return what to say of the study and the model, and data."""
     try:
         from equipoise.eval.demo.models import (
             CLASSES,
             WRONG_SHARE,
-            tenth_against_pool,
+            compare_curations,
             train_and_score,
         )
     except ModuleNotFoundError as error:
         if (error.name or "").split(".")[0] not in ("torch", "safetensors"):
             raise
-        return Summary("Install the extra `train` to see score, train and eval as well.", None)
+        return "", "Install the extra `train` to see score, train and eval as well.", None
     # The demo's files are on this machine, so it must not join a cluster that the user has.
     with variables_set({"RAY_ADDRESS": "local"}):
         result, chance = train_and_score(run, folder), 1 / len(CLASSES)
-        arms = tenth_against_pool(folder)
+        arms = compare_curations(folder)
     rows = [(f"  {_ARMS[name]}", f"{arms[name]:.0%}") for name in _ARMS]
-    text = (
-        f"Heads trained on the curated shards name {result['metrics']['acc1']:.0%} of new drawings "
-        f"correctly,\namong {len(CLASSES)} classes; chance is {chance:.0%}.\n\n"
-        f"Model: {result['pretrained']}\n\n"
-        f"With {WRONG_SHARE:.0%} of the captions wrong, and the same short training on:\n"
-        f"{table(rows)}\n\n"
-        f"Study: {folder}/study/report.html"
+    study = (
+        f"A model that learns its own word vectors was trained on a pool with {WRONG_SHARE:.0%} "
+        "wrong captions.\nThis is its accuracy after equally short training on:\n"
+        f"{table(rows)}\n\n{_ON_REAL_DATA}\nStudy: {folder}/study/report.html\n\n"
+        "A pool without scores can be balanced by its keywords:"
     )
-    return Summary(text, {**result, "chance": chance, "study": arms})
+    trained = (
+        f"Heads trained on the curated shards name {result['metrics']['acc1']:.0%} of new drawings "
+        f"correctly,\namong {len(CLASSES)} classes; chance is {chance:.0%}.\n"
+        f"Model: {result['pretrained']}"
+    )
+    return study, trained, {**result, "chance": chance, "study": arms}

@@ -20,18 +20,28 @@ WRONG_SHARE = 0.3
 _IMAGES_PER_CLASS = 5
 _ENCODERS: dict[str, Any] = {"image_encoder": "builtin:patches", "text_encoder": "builtin:words"}
 _STUDY = """\
-title = "A tenth of a noisy synthetic pool, against all of it"
-pool = {}
+title = "Curating a noisy synthetic pool for a short training run"
+pool = {pool}
 image_encoder = "builtin:patches"
 text_encoders = ["builtin:words"]
-datasets = [{}]
-sizes = [300]
-batch_sizes = [64]
+datasets = [{test_set}]
+presets = ["words"]
+k = [1]
+batch_sizes = [32]
 pairs_seen = 3200
 checkpoints = 1
 
+[curation.budget]
+scores = {scores}
+budget = true
+
 [curation.scores]
-scores = {}
+scores = {scores}
+size = "auto"
+
+[curation."random tenth"]
+method = "none"
+size = 300
 """
 
 
@@ -53,16 +63,19 @@ def train_and_score(run: str, folder: str) -> dict[str, Any]:
     return result
 
 
-def tenth_against_pool(folder: str) -> dict[str, float]:
-    """By arm, the accuracy after equal training on a scored tenth, a random one, and all."""
+def compare_curations(folder: str) -> dict[str, float]:
+    """Train equally long on a noisy pool and on curations of it, and return each accuracy."""
     pool = write_pool(f"{folder}/noisy", wrong_share=WRONG_SHARE).shards
     cache, scores = f"{folder}/cache", f"{folder}/scores"
     score(ScoreConfig(pool=(pool,), out=scores, cache=cache, **_ENCODERS))
-    study = _STUDY.format(*map(json.dumps, (pool, _write_test_set(f"{folder}/shapes"), scores)))
+    paths = {"pool": pool, "test_set": _write_test_set(f"{folder}/shapes"), "scores": scores}
+    study = _STUDY.format(**{name: json.dumps(path) for name, path in paths.items()})
     storage.write_bytes(f"{folder}/study.toml", study.encode())
     config = CompareConfig(study=f"{folder}/study.toml", out=f"{folder}/study", cache=cache)
     results = compare(config).results.filter(metric="acc1", offsets=False)
-    return dict(results.group_by("curation", maintain_order=True).agg(pl.mean("value")).rows())
+    means = dict(results.group_by("curation", maintain_order=True).agg(pl.mean("value")).rows())
+    # A study keeps the name `random` for its own arms.
+    return {name.removesuffix(" tenth"): mean for name, mean in means.items()}
 
 
 def _write_test_set(folder: str) -> str:

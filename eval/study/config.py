@@ -1,5 +1,6 @@
 """The options of `compare`, and the study file that it reads."""
 
+import math
 import os
 import re
 from collections.abc import Iterator
@@ -16,10 +17,12 @@ from equipoise.training.recipe import MAX_BATCH, Preset
 RANDOM, WHOLE_POOL = "random", "whole pool"
 # As an arm's `keywords`: the list that `curate` builds from the pool, not the study's.
 BUILT = "built"
+# As an arm's `size`: whatever `curate` writes when it is given none.
+AUTO = "auto"
 MAX_RUNS = 10_000
 _ENCODERS = ("image_encoder", "text_encoders")
 # The study itself sets these options of `curate` for every arm.
-_SET_BY_STUDY = ("size", "seed", "shard_size", "no_shards")
+_SET_BY_STUDY = ("seed", "shard_size", "no_shards")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +46,9 @@ class Grid(ImageSizeOption, PoolOptions):
     k: tuple[int, ...] = option("Balancing steps.", (2,), minimum=0, maximum=MAX_STEPS_OF_BALANCING)
     batch_sizes: tuple[int, ...] = option("Batch sizes.", (256,), minimum=2, maximum=MAX_BATCH)
     seeds: tuple[int, ...] = option("Of sampling and training.", (0, 1, 2), minimum=0)
-    pairs_seen: int = option("The budget of every run: steps × batch size.", minimum=2)
+    pairs_seen: tuple[int, ...] = option(
+        "Training budgets: steps × batch size.", minimum=2, is_count=True
+    )
     checkpoints: int = option("Points on each learning curve.", 4, minimum=1, maximum=100)
     datasets: tuple[str, ...] = option(
         "For zero-shot classification or retrieval.", (), path=PathUse.DATA_OR_NAME
@@ -51,7 +56,21 @@ class Grid(ImageSizeOption, PoolOptions):
     probe_datasets: tuple[str, ...] = option("For a linear probe.", (), path=PathUse.DATA_OR_NAME)
     dataset_root: str | None = option("As for `eval`.", None)
 
+    def whole_pool_budgets(self) -> list[int]:
+        """List the budgets that the whole pool is trained at.
+
+        Of several, it also gets each doubling from half the least to twice the greatest. These
+        runs tell how many samples it needs to match another arm.
+        """
+        budgets, step = set(self.pairs_seen), math.lcm(*self.batch_sizes)
+        budget = min(budgets) // 2
+        while len(self.pairs_seen) > 1 and budget <= 2 * max(self.pairs_seen):
+            budgets.add(max(budget // step, 1) * step)
+            budget *= 2
+        return sorted(budgets)
+
     def reading(self) -> dict[str, Any]:
+        """Return the options for reading the pool."""
         return {each.name: getattr(self, each.name) for each in fields(PoolOptions)}
 
 
@@ -74,6 +93,18 @@ class Study:
     grid: Grid
     # The options of `curate` for each named arm. The random arm has none, and is always there.
     curations: dict[str, dict[str, Any]]
+
+    def has_own_size(self, arm: str) -> bool:
+        """Check whether an arm sets its `size` or a `budget`, so that `sizes` does not apply."""
+        return not self.curations.get(arm, {}).keys().isdisjoint({"size", "budget"})
+
+    def options_of(self, arm: str, size: int, budget: int) -> dict[str, Any]:
+        """Return an arm's options for `curate`, in a run of this size and this budget."""
+        own = self.curations.get(arm, {}) | {"keywords": self.keywords_of(arm)}
+        if not self.has_own_size(arm):
+            return own | {"size": size}
+        own |= {"size": None} if own.get("size") == AUTO else {}
+        return own | ({"budget": budget} if own.get("budget") is True else {})
 
     def balances_keywords(self, arm: str) -> bool:
         """An arm with scores does so only if it names a method."""
@@ -152,14 +183,14 @@ def _expanded(value: Any) -> Any:
 
 def _check(study: Study) -> None:
     grid, runs = study.grid, len(study.curations) + 1
-    for name in ("text_encoders", "sizes", "presets", "k", "batch_sizes", "seeds"):
+    for name in ("text_encoders", "sizes", "presets", "k", "batch_sizes", "seeds", "pairs_seen"):
         values = getattr(grid, name)
         if len(set(values)) < len(values) or not (values or name == "sizes"):
             raise InputError(f"{name} needs at least one value, and each only once.")
         runs *= len(values) or 1
     if runs > MAX_RUNS:
         raise InputError(f"the grid has {runs:,} runs, and the limit is {MAX_RUNS:,}.")
-    if uneven := [size for size in grid.batch_sizes if grid.pairs_seen % size]:
+    if uneven := [size for size in grid.batch_sizes for seen in grid.pairs_seen if seen % size]:
         raise InputError(f"pairs_seen must be a multiple of the batch size {uneven[0]}.")
     if grid.sizes and min(grid.sizes) < max(grid.batch_sizes):
         raise InputError(f"a size of {min(grid.sizes)} does not fill the largest batch.")

@@ -32,7 +32,8 @@ def with_mean_over_tasks(results: pl.DataFrame) -> pl.DataFrame:
 
 
 def final(results: pl.DataFrame) -> pl.DataFrame:
-    return results.filter(pl.col("pairs_seen") == pl.col("pairs_seen").max())
+    """Keep the results of each run's last step."""
+    return results.filter(pl.col("pairs_seen") == pl.col("budget"))
 
 
 def headline(table: pl.DataFrame) -> pl.DataFrame:

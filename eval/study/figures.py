@@ -1,4 +1,4 @@
-"""A study's figures: the mean by size, learning curves, and paired differences."""
+"""A study's figures: the mean by size or budget, learning curves, and paired differences."""
 
 import io
 from collections.abc import Sequence
@@ -38,32 +38,33 @@ _MAX_PANEL_ROWS, _MAX_ARMS = 24, 200
 
 
 @rc_context(_STYLE)
-def sizes_figure(results: pl.DataFrame) -> bytes | None:
-    """The mean over tasks, without offsets, for each curation and size, against the whole pool."""
+def means_figure(results: pl.DataFrame, axis: str) -> bytes | None:
+    """Draw each curation's mean over tasks, without offsets, by `size` or by `budget`."""
     means = over_seeds(final(results).filter(metric=MEAN, offsets=False), AXES)
     if WHOLE_POOL not in means["curation"]:
         return None
-    others = [name for name in varying(results) if name not in ("curation", "size")]
-    settings, names = (
-        _distinct(means, others)[:_MAX_PANEL_ROWS],
-        means["curation"].unique(maintain_order=True),
-    )
+    others = [name for name in _free_axes(results) if name not in ("curation", axis)]
+    settings = _distinct(_compared(means), others)[:_MAX_PANEL_ROWS]
+    names = means["curation"].unique(maintain_order=True)
     figure = Figure((7.5, 3.8 * len(settings)), layout="constrained")
     for (plot,), setting in zip(
         figure.subplots(len(settings), squeeze=False), settings, strict=True
     ):
+        whole = {name: value for name, value in setting.items() if name != "size"}
         for number, name in enumerate(names):
-            own = means.filter(**setting, curation=name).sort("size")
-            if name == WHOLE_POOL:
+            own = means.filter(**(whole if name == WHOLE_POOL else setting), curation=name)
+            own, label = own.sort(axis), name
+            if name != WHOLE_POOL:
+                plot.plot(own[axis], own["mean"], "o-", color=_colour(number), ms=4, label=label)
+            elif axis == "size":
                 label = f"{name}, {own['size'][0]:,} pairs"
                 plot.axhline(own["mean"][0], color="black", linestyle="--", label=label)
             else:
-                plot.plot(own["size"], own["mean"], "o-", color=_colour(number), ms=4, label=name)
-        sizes = means.filter(pl.col("curation") != WHOLE_POOL)["size"].unique().to_list()
-        plot.set(
-            xscale="log", xlabel="pairs kept", ylabel="mean over tasks", title=arm_label(setting)
-        )
-        plot.set_xticks(sizes, [f"{size:,}" for size in sizes])
+                plot.plot(own[axis], own["mean"], "--", color="black", label=label)
+        ticks = _compared(means)[axis].unique().to_list()
+        plot.set(xscale="log", ylabel="mean over tasks", title=arm_label(setting))
+        plot.set_xlabel("pairs kept" if axis == "size" else "samples seen in training")
+        plot.set_xticks(ticks, [f"{each:,}" for each in ticks])
         plot.minorticks_off()
     figure.legend(*plot.get_legend_handles_labels(), loc="outside right upper", frameon=False)
     return _png(figure)
@@ -74,11 +75,12 @@ def learning_curves(results: pl.DataFrame) -> bytes:
     """A line for each curation, or else each loss; a row of panels for each other setting."""
     curves = over_seeds(headline(results), [*AXES, *MEASURE, "pairs_seen"])
     axis = "curation" if "curation" in varying(results) else "k"
-    others = [name for name in varying(results) if name != axis]
+    others = [name for name in _free_axes(results) if name != axis]
     lines, panels = _distinct(curves, [axis]), _distinct(curves, _PANEL)
-    settings = _distinct(curves, others)[:_MAX_PANEL_ROWS]
+    budgets = _compared(curves)["budget"].implode()
+    settings = _distinct(curves.filter(pl.col("budget").is_in(budgets)), others)[:_MAX_PANEL_ROWS]
     figure = Figure((max(7, 2.7 * len(panels)), 2.1 * len(settings) + 1), layout="constrained")
-    grid = figure.subplots(len(settings), len(panels), sharex=True, squeeze=False)
+    grid = figure.subplots(len(settings), len(panels), sharex="row", squeeze=False)
     for row, setting in zip(grid, settings, strict=True):
         row[0].set_ylabel(arm_label(setting, "\n"))
         for plot, panel in zip(row, panels, strict=True):
@@ -126,6 +128,20 @@ def differences_figure(differences: pl.DataFrame, results: pl.DataFrame) -> byte
     )
     figure.supxlabel("difference at the end of training, with its 95% interval", fontsize=9)
     return _png(figure)
+
+
+def _free_axes(results: pl.DataFrame) -> list[str]:
+    """List the axes that vary, leaving out a size that follows from the curation and the budget."""
+    follows = results.n_unique(["curation", "budget", "size"]) == results.n_unique(
+        ["curation", "budget"]
+    )
+    return [name for name in varying(results) if not (name == "size" and follows)]
+
+
+def _compared(table: pl.DataFrame) -> pl.DataFrame:
+    """Leave out the whole pool, which has further budgets and a size of its own."""
+    others = table.filter(pl.col("curation") != WHOLE_POOL)
+    return others if len(others) else table
 
 
 def _distinct(table: pl.DataFrame, columns: Sequence[str]) -> list[dict[str, Any]]:

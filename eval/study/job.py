@@ -10,6 +10,7 @@ from equipoise.core.files import storage
 from equipoise.core.files.arrow import write_parquet
 from equipoise.core.output.folder import Layout
 from equipoise.eval.job import plan_tasks
+from equipoise.eval.study.compute import samples_to_match
 from equipoise.eval.study.config import CompareConfig, Study, in_study, read_study
 from equipoise.eval.study.differences import paired_differences, with_mean_over_tasks
 from equipoise.eval.study.page import write_page
@@ -29,7 +30,7 @@ STUDY = Layout(
     noun="study",
     manifest="study.json",
     version=1,
-    files=r"(results|differences)\.parquet|(curves|differences|sizes)\.png|report\.html",
+    files=r"(results|differences|compute)\.parquet|(curves|differences|sizes|budgets)\.png|report\.html",
 )
 
 
@@ -56,6 +57,8 @@ def compare(config: CompareConfig) -> Comparison:
     unused |= grid.reading().keys() - {"caption", *changed_options(grid)}
     settings = {name: value for name, value in grid.as_json().items() if name not in unused}
     settings["curation"] = study.curations
+    if len(grid.pairs_seen) == 1:
+        (settings["pairs_seen"],) = grid.pairs_seen
     with STUDY.claim(out, {**settings, "input_files": inputs}, config.overwrite) as folder:
         with start_study_engine(config, study) as engine:
             results = with_mean_over_tasks(
@@ -64,6 +67,8 @@ def compare(config: CompareConfig) -> Comparison:
         differences = paired_differences(results)
         write_parquet(f"{out}/results.parquet", results)
         write_parquet(f"{out}/differences.parquet", differences)
+        if len(grid.pairs_seen) > 1:
+            write_parquet(f"{out}/compute.parquet", samples_to_match(results))
         write_page(out, study, results, differences)
         folder.finish(settings)
     return Comparison(out, results, differences)

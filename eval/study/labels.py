@@ -5,9 +5,17 @@ from typing import Any
 
 import polars as pl
 
+from equipoise.eval.study.compute import samples_to_match
 from equipoise.eval.study.differences import AXES, MEAN, MEASURE, final, headline, over_seeds
 
-_PHRASES = {"size": "{:,} pairs", "k": "k = {}", "batch_size": "batch {}", "against": "vs {}"}
+_PHRASES = {
+    "size": "{:,} pairs",
+    "budget": "{:,} seen",
+    "k": "k = {}",
+    "batch_size": "batch {}",
+    "against": "vs {}",
+}
+COMPUTE_HEADER = ["arm", "metric", "samples that the whole pool needs", "against the arm's"]
 _METRICS = {
     "image_retrieval_recall@5": "image recall@5",
     "text_retrieval_recall@5": "text recall@5",
@@ -50,6 +58,20 @@ def final_table(results: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
         texts = (" / ".join(f"{mean:.3f}" for mean in cell["mean"]) for cell in cells)
         rows.append([arm_label(arm.select(shown).row(0, named=True)), *texts])
     return header, rows
+
+
+def compute_table(results: pl.DataFrame) -> list[list[str]]:
+    """Put into rows of text how many samples the whole pool needs to match each arm."""
+    needs = headline(samples_to_match(results)).filter(offsets=False)
+    if MEAN in needs["metric"]:
+        needs = needs.filter(metric=MEAN)
+    shown, rows = varying(results), []
+    for each in needs.to_dicts():
+        bound = f"{each['bound']} " if each["bound"] else ""
+        samples, times = each["samples"], each["samples"] / each["budget"]
+        arm = arm_label({name: each[name] for name in shown})
+        rows.append([arm, measure_label(each), f"{bound}{samples:,}", f"{bound}{times:.1f}×"])
+    return rows
 
 
 def _short(path: str) -> str:

@@ -9,14 +9,23 @@ import polars as pl
 from equipoise.core.files import storage
 from equipoise.eval.study.config import Study
 from equipoise.eval.study.differences import headline
-from equipoise.eval.study.figures import differences_figure, learning_curves, sizes_figure
-from equipoise.eval.study.labels import arm_label, final_table, measure_label, varying
+from equipoise.eval.study.figures import differences_figure, learning_curves, means_figure
+from equipoise.eval.study.labels import (
+    COMPUTE_HEADER,
+    arm_label,
+    compute_table,
+    final_table,
+    measure_label,
+    varying,
+)
 
 
 def write_page(folder: str, study: Study, results: pl.DataFrame, differences: pl.DataFrame) -> None:
     figures = {"curves": learning_curves(results)}
-    if by_size := sizes_figure(results):
+    if study.grid.sizes and (by_size := means_figure(results, "size")):
         figures["sizes"] = by_size
+    if len(study.grid.pairs_seen) > 1 and (by_budget := means_figure(results, "budget")):
+        figures["budgets"] = by_budget
     if len(differences):
         figures["differences"] = differences_figure(differences, results)
     for name, picture in figures.items():
@@ -29,6 +38,8 @@ def write_page(folder: str, study: Study, results: pl.DataFrame, differences: pl
         figures={name: base64.b64encode(picture).decode() for name, picture in figures.items()},
         header=header,
         rows=rows,
+        compute_header=COMPUTE_HEADER,
+        compute=compute_table(results),
         verdict=verdict(differences),
         differences=[
             each | {"arm": arm_label({n: each[n] for n in shown}), "measure": measure_label(each)}

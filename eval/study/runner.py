@@ -30,6 +30,7 @@ from equipoise.training.features import Features
 from equipoise.training.fitting.batches import Selection
 from equipoise.training.fitting.trials import LOCAL_STEPS, best_rate, trial
 from equipoise.training.recipe import PRESETS, Recipe
+from equipoise.training.word_features import features_for
 
 
 def start_study_engine(config: CompareConfig, study: Study) -> AbstractContextManager[Engine]:
@@ -39,7 +40,7 @@ def start_study_engine(config: CompareConfig, study: Study) -> AbstractContextMa
     runs = sum(len(grid.seeds) + (count if count > 1 else 0) for count in rates)
     # Besides the study's own curations there are a random subset and the whole pool.
     selections = (len(study.curations) + 1) * max(len(grid.sizes), 1) + bool(grid.sizes)
-    steps = sum(grid.pairs_seen // size for size in grid.batch_sizes)
+    steps = sum(sum(grid.pairs_seen) // size for size in grid.batch_sizes)
     total = steps * runs * selections * len(grid.k) * len(grid.text_encoders)
     return start_torch_engine(config, needs_ray=total >= LOCAL_STEPS, at_once=config.workers)
 
@@ -59,30 +60,27 @@ class Runner:
         self.engine, self.study, self.grid, self.out = engine, study, study.grid, out
         self.workers = plan_workers(engine, config.device, config.workers)
         self.config = replace(config, cache=cache_folder(config.cache, out))
-        self.features = {name: self._embed(name) for name in self.grid.text_encoders}
-        self.subsets = Subsets(study, next(iter(self.features.values())), out, inputs)
-        self.eval_tasks = {
-            name: self._eval_tasks(each, tasks) for name, each in self.features.items()
+        embedded = {name: self._embed(name) for name in self.grid.text_encoders}
+        self.subsets = Subsets(study, next(iter(embedded.values())), out, inputs)
+        self.features = {
+            (name, preset): features_for(PRESETS[preset](), embedded[name])
+            for name, preset in product(embedded, self.grid.presets)
         }
+        distinct = {each.digest: each for each in self.features.values()}
+        self.eval_tasks = {name: self._eval_tasks(each, tasks) for name, each in distinct.items()}
 
     def results(self) -> pl.DataFrame:
         """Finish the runs that have no file yet, and return the metrics of all."""
-        grid, pool = self.grid, sum(self.subsets.features.part_sizes)
-        curations, sizes = [RANDOM, *self.study.curations], grid.sizes or (pool,)
-        points = product(
-            grid.text_encoders, sizes, grid.presets, grid.batch_sizes, grid.k, curations
-        )
-        arms = [Arm(c, size, preset, k, batch, text) for text, size, preset, batch, k, c in points]
-        if sizes != (pool,) and WHOLE_POOL not in curations:
-            arms += dict.fromkeys(replace(arm, curation=WHOLE_POOL, size=pool) for arm in arms)
+        grid, arms = self.grid, self._arms()
         rates = self._learning_rates(arms)
         digests = {name: _digest(each) for name, each in self.eval_tasks.items()}
 
         def call(arm: Arm, seed: int) -> tuple[str, tuple[Any, ...]]:
-            recipe = replace(arm.recipe(grid, seed), learning_rates=(rates[arm],))
-            digest, selection = digests[arm.text_encoder], self._selection(arm, seed)
+            recipe = replace(arm.recipe(seed), learning_rates=(rates[arm],))
+            selection = self._selection(arm, seed)
+            digest = digests[selection.features.digest]
             url = self._url(selection, recipe, "parquet", grid.checkpoints, digest)
-            return url, (selection, recipe, arm.text_encoder)
+            return url, (selection, recipe)
 
         runs = list(product(arms, grid.seeds))
         urls = self._complete(
@@ -100,13 +98,38 @@ class Runner:
             for (arm, seed), url in zip(runs, urls, strict=True)
         )
 
+    def _arms(self) -> list[Arm]:
+        """List the points of the grid, with the random subsets and the whole pool."""
+        study, grid, pool = self.study, self.grid, sum(self.subsets.features.part_sizes)
+        own = [name for name in study.curations if study.has_own_size(name)]
+        sized = [name for name in study.curations if name not in own]
+        sizes = grid.sizes or (pool,)
+        has_whole_pool = sizes != (pool,) or own or len(grid.pairs_seen) > 1
+        # At the size of the pool, the random arm would only repeat the whole pool's runs.
+        sized = sized if has_whole_pool and not grid.sizes else [RANDOM, *sized]
+        selections = [
+            (name, size, budget) for budget, size, name in product(grid.pairs_seen, sizes, sized)
+        ]
+        selections += [
+            (name, int(self.subsets.copies(name, pool, budget, grid.seeds[0]).sum()), budget)
+            for budget, name in product(grid.pairs_seen, own)
+        ]
+        if has_whole_pool and WHOLE_POOL not in study.curations:
+            selections += [(WHOLE_POOL, pool, budget) for budget in grid.whole_pool_budgets()]
+        return [
+            Arm(name, size, preset, k, batch, text, budget)
+            for text, preset, batch, k, (name, size, budget) in product(
+                grid.text_encoders, grid.presets, grid.batch_sizes, grid.k, selections
+            )
+        ]
+
     def _learning_rates(self, arms: list[Arm]) -> dict[Arm, float]:
         """Where a preset has several, each arm chooses its own, once, with the first seed."""
         seed = self.grid.seeds[0]
-        grids = {arm: arm.recipe(self.grid, seed).learning_rates for arm in arms}
+        grids = {arm: arm.recipe(seed).learning_rates for arm in arms}
 
         def call(arm: Arm, rate: float) -> tuple[str, tuple[Any, ...]]:
-            selection, recipe = self._selection(arm, seed), arm.recipe(self.grid, seed)
+            selection, recipe = self._selection(arm, seed), arm.recipe(seed)
             return self._url(selection, recipe, "json", rate), (
                 selection,
                 replace(recipe, learning_rates=(rate,)),
@@ -146,8 +169,8 @@ class Runner:
         return urls
 
     def _selection(self, arm: Arm, seed: int) -> Selection:
-        copies = self.subsets.copies(arm.curation, arm.size, seed)
-        return Selection(self.features[arm.text_encoder], copies=copies)
+        copies = self.subsets.copies(arm.curation, arm.size, arm.budget, seed)
+        return Selection(self.features[arm.text_encoder, arm.preset], copies=copies)
 
     def _url(self, selection: Selection, recipe: Recipe, suffix: str, *more: object) -> str:
         copies = hashlib.sha256(b"" if selection.copies is None else selection.copies.tobytes())

@@ -9,7 +9,6 @@ from torch import Tensor
 from equipoise.core.execution.workers import reuse_freed_memory
 from equipoise.eval.encoded import Problem
 from equipoise.eval.metrics import Evaluator, Metrics
-from equipoise.eval.study.config import Grid
 from equipoise.training.fitting.batches import Selection, TrainingPairs
 from equipoise.training.fitting.loop import Loop, evenly_spaced
 from equipoise.training.fitting.replica import Replica
@@ -28,10 +27,12 @@ class Arm:
     k: int
     batch_size: int
     text_encoder: str
+    # The samples that a run sees in all.
+    budget: int
 
-    def recipe(self, grid: Grid, seed: int) -> Recipe:
+    def recipe(self, seed: int) -> Recipe:
         """Return the training recipe of this arm for one seed."""
-        steps = grid.pairs_seen // self.batch_size
+        steps = self.budget // self.batch_size
         preset = PRESETS[self.preset]()
         return replace(preset, k=self.k, batch_size=self.batch_size, steps=steps, seed=seed)
 
@@ -45,13 +46,13 @@ class EvalTask:
 
 
 def run(
-    job: tuple[Selection, Recipe, str],
+    job: tuple[Selection, Recipe],
     checkpoints: int,
     eval_tasks: dict[str, list[EvalTask]],
     device: str,
 ) -> pl.DataFrame:
-    """A Ray task. It uses the loop of `train`, but alone, without Ray Train's start-up."""
-    selection, recipe, text_encoder = job
+    """Train one run with the loop of `train`, and score it. `eval_tasks` go by features' digest."""
+    selection, recipe = job
     reuse_freed_memory()
     loop = Loop(TrainingPairs(selection), recipe, Replica(device=device))
     scored_at, rows = evenly_spaced(loop.steps, checkpoints), []
@@ -70,7 +71,7 @@ def run(
                 "metric": metric,
                 "value": value,
             }
-            for eval_task in eval_tasks[text_encoder]
+            for eval_task in eval_tasks[selection.features.digest]
             for offsets, metrics in _score(
                 Evaluator(eval_task.problem, learnt, device), eval_task.rare
             )

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -26,7 +25,10 @@ RARE_SHARE = 1 / 3
 _PAIR = ["source", "key", "caption"]
 
 
-def curate_config(study: Study, arm: str, out: str, **options: Any) -> CurateConfig:
+def curate_config(
+    study: Study, arm: str, out: str, size: int, budget: int = 1, seed: int = 0
+) -> CurateConfig:
+    """Build the job that curates one arm for one run."""
     grid = study.grid
     with in_study(f"curation.{arm}"):
         return CurateConfig(
@@ -34,9 +36,9 @@ def curate_config(study: Study, arm: str, out: str, **options: Any) -> CurateCon
             out=out,
             no_shards=True,
             overwrite=True,
+            seed=seed,
             **grid.reading(),
-            **{**study.curations.get(arm, {}), "keywords": study.keywords_of(arm)},
-            **options,
+            **study.options_of(arm, size, budget),
         )
 
 
@@ -46,13 +48,18 @@ class Subsets:
     def __init__(self, study: Study, features: Features, out: str, inputs: str) -> None:
         self.study, self.features, self.out, self.inputs = study, features, out, inputs
 
-    def copies(self, arm: str, size: int, seed: int) -> Copies:
+    def copies(self, arm: str, size: int, budget: int, seed: int) -> Copies:
+        """Return how often each pair is in an arm's training set. It is curated only once."""
         if arm not in self.study.curations:
             return random_copies(sum(self.features.part_sizes), size, seed)
-        name = digest_of([self.inputs, self.study.curations[arm], size, seed])
+        config = curate_config(self.study, arm, f"{self.out}/curation", size, budget, seed)
+        amount = [config.size, config.budget] if config.budget else config.size
+        name = digest_of([self.inputs, self.study.curations[arm], amount, seed])
         if not storage.exists(url := f"{self.out}/runs/{name}.safetensors"):
-            log.info("curating %s: %s pairs, seed %d", arm, f"{size:,}", seed)
-            write_tensors(url, {"copies": torch.tensor(self._curated(arm, size, seed))})
+            asked = {" to {:,} pairs": config.size, " for a budget of {:,}": config.budget}
+            shown = "".join(phrase.format(value) for phrase, value in asked.items() if value)
+            log.info("curating %s%s, seed %d", arm, shown, seed)
+            write_tensors(url, {"copies": torch.tensor(self._curated(arm, config))})
         return read_tensors(url)["copies"].numpy().copy()
 
     def rare(self, captions: Sequence[str]) -> torch.Tensor:
@@ -68,18 +75,16 @@ class Subsets:
     def _keyword_counts(self) -> tuple[KeywordIndex, NDArray[np.int64]]:
         """Keywords that the pool lacks are left out, since no curation can add them."""
         if not storage.exists(url := f"{self.out}/runs/{self.inputs}.parquet"):
-            _curate_quietly(curate_config(self.study, RANDOM, f"{self.out}/curation"))
+            _curate_quietly(curate_config(self.study, RANDOM, f"{self.out}/curation", size=1))
             report = storage.read_bytes(f"{self.out}/curation/report/keywords.parquet")
             storage.write_bytes(url, report)
         found = read_parquet(url, ["keyword", "count"]).filter(pl.col("count") > 0)
         return KeywordIndex(found["keyword"].to_list()), found["count"].to_numpy()
 
-    def _curated(self, arm: str, size: int, seed: int) -> Copies:
-        folder = f"{self.out}/curation"
-        config = curate_config(self.study, arm, folder, size=size, seed=seed)
+    def _curated(self, arm: str, config: CurateConfig) -> Copies:
         with in_study(f"curation.{arm}"):
             _curate_quietly(config)
-        reports = (file.url for file in storage.walk(f"{folder}/report/samples"))
+        reports = (file.url for file in storage.walk(f"{config.out}/report/samples"))
         samples = pl.concat(read_parquet(url, [*_PAIR, "copies"]) for url in reports)
         chosen = (
             samples.with_columns(pl.col("source").cast(pl.String))
@@ -90,7 +95,8 @@ class Subsets:
         joined = self._pairs.join(chosen, on=_PAIR, how="left", maintain_order="left")
         copies = joined.select(pl.col("copies").fill_null(0) * pl.struct(_PAIR).is_first_distinct())
         counts: Copies = copies.to_series().to_numpy().astype(np.int32)
-        if lost := int(samples["copies"].sum()) - int(counts.sum()):
+        size = int(samples["copies"].sum())
+        if lost := size - int(counts.sum()):
             log.warning("%s loses %d of %d pairs, which could not be embedded.", arm, lost, size)
         return counts
 

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from equipoise.eval.config import PAPER_SUITE
+from equipoise.eval.study.compute import samples_to_match
 from equipoise.eval.study.config import read_study
 from equipoise.eval.study.differences import paired_differences
 from equipoise.eval.study.page import verdict
@@ -82,7 +83,7 @@ def test_a_study_finds_a_real_gain_and_resumes(tmp_path, monkeypatch, cli, embed
     assert [path.stat().st_mtime_ns for path in kept] == written
 
 
-def test_arms_select_by_scores_from_a_pool_of_vectors(tmp_path, monkeypatch, cli, embedded_ray):
+def test_arms_select_by_scores_from_a_pool_of_vectors(tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     table, images, texts = topics(300, (128, 256))
     write_vectors("pool", table, images, texts)
@@ -109,6 +110,59 @@ def test_arms_select_by_scores_from_a_pool_of_vectors(tmp_path, monkeypatch, cli
     assert sorted(arms) == [("random", 24), ("top", 24), ("whole pool", 300)]
 
 
+def test_a_student_learns_its_own_words_at_each_budget(tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    write_shard("pool/0.tar", discs([*range(0, 1200, 6), *(n for n in range(24) if n % 6)]))
+    write_benchmark(tmp_path / "classes", "classification")
+    write_benchmark(tmp_path / "captions", "retrieval")
+    Path("keywords.txt").write_text("\n".join(COLOURS))
+    Path("study.toml").write_text(
+        """
+        pool = "pool"
+        image_encoder = "builtin:patches"
+        text_encoders = ["builtin:words"]
+        datasets = ["classes", "captions"]
+        presets = ["words"]
+        batch_sizes = [8]
+        seeds = [0]
+        pairs_seen = [160, "0.64k"]
+        checkpoints = 1
+        curation.budget = { keywords = "keywords.txt", threshold = 1, budget = true }
+        curation.few = { method = "none", size = 30 }
+        curation.own = { method = "none", where = "caption LIKE '%red%'", size = "auto" }
+        """
+    )
+    said = cli("compare", tmp_path / "study.toml", "--out", "out").out
+    means = pl.read_parquet("out/results.parquet").filter(metric="acc1", offsets=False)
+    scores = {
+        (name, size, n): v
+        for name, size, n, v in means["curation", "size", "budget", "value"].rows()
+    }
+    assert scores.keys() == {
+        *[("budget", 160, 160), ("budget", 220, 640)],
+        *((name, size, n) for name, size in (("few", 30), ("own", 200)) for n in (160, 640)),
+        *(("whole pool", 220, n) for n in (80, 160, 320, 640, 1280)),
+    }
+    assert scores["budget", 220, 640] > 0.9 > 0.5 > scores["own", 200, 640]
+    assert "samples that the whole pool needs" in said
+    assert pl.read_parquet("out/compute.parquet")["curation", "budget"].n_unique() == 6
+    assert "By training budget" in Path("out/report.html").read_text()
+    assert Path("out/budgets.png").exists()
+
+
+def test_the_samples_that_the_whole_pool_needs_are_interpolated_or_bounded():
+    same = {"size": 9, "preset": "tuned", "k": 2, "batch_size": 4, "text_encoder": "e", "seed": 0}
+    same |= {"dataset": "d", "task": "t", "offsets": False, "metric": "acc1"}
+    runs = [("whole pool", n, value) for n, value in ((100, 0.2), (400, 0.4), (1600, 0.3))]
+    runs += [("worse", 100, 0.1), ("between", 100, 0.3), ("better", 100, 0.5)]
+    rows = [{**same, "curation": c, "budget": n, "pairs_seen": n, "value": v} for c, n, v in runs]
+    assert samples_to_match(pl.DataFrame(rows))["curation", "samples", "bound"].rows() == [
+        ("worse", 100, "at most"),
+        ("between", 200, None),
+        ("better", 1600, "over"),
+    ]
+
+
 def test_differences_are_paired_by_seed():
     random, gain = np.array([0.1, 0.5, 0.9]), np.array([0.02, 0.03, 0.025])
     same = {
@@ -117,6 +171,7 @@ def test_differences_are_paired_by_seed():
         "k": 2,
         "batch_size": 4,
         "text_encoder": "e",
+        "budget": 8,
         "dataset": "d",
     }
     same |= {"task": "t", "offsets": False, "metric": "mean_per_class_recall"}
@@ -152,7 +207,7 @@ def test_the_random_arm_has_the_size_asked_for(size, counts):
     ("old", "new", "message"),
     [
         ("seeds", "seed", "'seed' is not one of the keys"),
-        ("threshold", "size", "'size' is not one of the keys"),
+        ("threshold", "shard_size", "'shard_size' is not one of the keys"),
         ("[0, 1]", "[1, 1]", "seeds needs at least one value, and each only once"),
         ("[8]", "[7]", "multiple of the batch size 7"),
         ("[8]", '["8"]', "batch_sizes must be a whole number"),
@@ -173,7 +228,9 @@ def test_an_arm_takes_the_list_of_the_study_unless_it_has_its_own_or_builds_one(
     arms = '[curation.a]\n[curation.b]\nkeywords = "built"\n[curation.c]\nkeywords = "own.txt"\n'
     for line, first in (('keywords = "keywords.txt"', "keywords.txt"), ("", None)):
         (tmp_path / "s.toml").write_text(STUDY.replace('keywords = "keywords.txt"', line) + arms)
-        configs = [curate_config(read_study(str(tmp_path / "s.toml")), arm, "o") for arm in "abc"]
+        configs = [
+            curate_config(read_study(str(tmp_path / "s.toml")), arm, "o", 9) for arm in "abc"
+        ]
         assert [each.keywords for each in configs] == [first, None, "own.txt"]
         assert [each.builds_keywords for each in configs] == [not first, True, False]
 
