@@ -40,7 +40,7 @@ from equipoise.training.encoders.word_ids import word_ids
 from equipoise.training.heads import WordHead
 
 ONE_PASS, BATCH, SIDE, DIMENSIONS, SCALE = 102_400, 256, 32, 128, 14
-CHANNELS = (3, 24, 48, 96, 128)
+CHANNELS = (3, 16, 32, 64, 128)
 LEARNING_RATE, WEIGHT_DECAY = 3e-3, 0.2
 PASSES = (1, 4)
 # The whole pool is also trained for two passes, to tell how long it needs to match another arm.
