@@ -19,4 +19,4 @@ def soft_cap_strength(passes: float) -> float:
     Longer training needs more variety. α falls more slowly than the passes grow, so a larger
     budget is spread over more of the pool.
     """
-    return float(0.9 * passes**-0.4)
+    return float(0.9 * max(passes, 0.1) ** -0.4)

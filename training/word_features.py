@@ -3,6 +3,7 @@
 import hashlib
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -42,7 +43,7 @@ def features_for(recipe: Recipe, features: Features) -> Features:
             f"No word occurs twice in the captions of {features.url}, so the preset `words` has "
             "nothing to learn. Check --caption."
         )
-    changes = {
+    changes: dict[str, Any] = {
         "digest": digest.hexdigest()[:32],
         "text_encoder": word_id_encoder().identity,
         "text_width": MAX_WORDS,

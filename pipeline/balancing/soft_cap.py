@@ -35,4 +35,4 @@ def log_scales_to_reach(goals: Vector, histogram: Histogram, strength: float) ->
         copies = pairs * soft_capped(weights, middle[stratum], strength)
         is_short = sums_by(stratum, copies, len(goals)) < goals
         low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-    return high
+    return np.asarray(high)

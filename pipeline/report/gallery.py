@@ -55,7 +55,8 @@ def pick_pictures(engine: Engine, outcome: Outcome, seed: int) -> dict[str, list
 
 
 def _evenly_spaced(items: Array, count: int) -> Array:
-    return items[np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
+    places = np.linspace(0, len(items) - 1, min(count, len(items)))
+    return np.asarray(items[places.round().astype(int)])
 
 
 def _pictures(job: tuple[int, Partition], task: _Task) -> dict[str, list[Picture]]:

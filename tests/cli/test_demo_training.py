@@ -13,7 +13,7 @@ def test_the_demo_ends_well_above_chance(tmp_path, cli, monkeypatch):
     assert summary["synthetic"]
     assert summary["eval"]["metrics"]["acc1"] > 20 * summary["eval"]["chance"]
     arms = summary["eval"]["study"]
-    assert arms["scores"] > max(arms["whole pool"], arms["random"])
+    assert min(arms["budget"], arms["scores"]) > max(arms["whole pool"], arms["random"])
 
 
 @pytest.mark.slow

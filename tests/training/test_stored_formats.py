@@ -1,8 +1,9 @@
-"""Folders written by version 0.1.0. Every later version must open them; never regenerate them."""
+"""Folders that earlier versions wrote. Every later one must open them; never regenerate them."""
 
 import io
 from pathlib import Path
 
+import pytest
 import torch
 from PIL import Image
 
@@ -12,15 +13,16 @@ from support.pairs import COLOURS, caption, picture
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 
 
-def embeddings(numbers, texts):
-    model, transform, tokenizer = load_model(FIXTURES / "model-v1")
+def embeddings(numbers, texts, folder="model-v1"):
+    model, transform, tokenizer = load_model(FIXTURES / folder)
     images = torch.stack([transform(Image.open(io.BytesIO(picture(n)))) for n in numbers])
     return model, model.encode_image(images), model.encode_text(tokenizer(texts))
 
 
-def test_the_first_model_format_still_tells_colours_apart():
+@pytest.mark.parametrize("folder", ["model-v1", "model-v1-words"])
+def test_the_first_model_format_still_tells_colours_apart(folder):
     model, images, texts = embeddings(
-        range(600, 606), [f"a {colour} disc number" for colour in COLOURS]
+        range(600, 606), [f"a {colour} disc number" for colour in COLOURS], folder
     )
     assert (images @ texts.T - model.text_offsets(texts)).argmax(1).tolist() == list(range(6))
 

@@ -62,7 +62,7 @@ def expected_copies(run):
 
 
 @pytest.mark.parametrize(
-    ("budget", "size"), [(500, 500), (3000, 3000), (12_000, 3000), (10**12, 3000)]
+    ("budget", "size"), [(1, 1), (500, 500), (3000, 3000), (12_000, 3000), (10**12, 3000)]
 )
 def test_copies_follow_the_soft_cap_and_never_outnumber_the_pool(
     table, pool, tmp_path, no_charts, budget, size
