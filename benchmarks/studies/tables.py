@@ -58,7 +58,7 @@ def print_table(study: str) -> None:
     for name in ("all five", "outside"):
         needs = samples_to_match(means(results.filter(groups[name])))
         cells[f"compute, {name}"] = {
-            (preset, budget, curation): f"{bound or ''} {samples / budget:.1f}×".strip()
+            (preset, budget, curation): f"{bound or ''} {samples / budget:.2f}×".strip()
             for preset, budget, curation, samples, bound in needs[*RUN, "samples", "bound"].rows()
         }
     print(f"\n{study}\n\n| {' | '.join([*RUN, 'samples', *cells])} |")

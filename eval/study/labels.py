@@ -70,7 +70,7 @@ def compute_table(results: pl.DataFrame) -> list[list[str]]:
         bound = f"{each['bound']} " if each["bound"] else ""
         samples, times = each["samples"], each["samples"] / each["budget"]
         arm = arm_label({name: each[name] for name in shown})
-        rows.append([arm, measure_label(each), f"{bound}{samples:,}", f"{bound}{times:.1f}×"])
+        rows.append([arm, measure_label(each), f"{bound}{samples:,}", f"{bound}{times:.2f}×"])
     return rows
 
 
