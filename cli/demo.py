@@ -13,7 +13,11 @@ _ARMS = {
     "scores": "the tenth that `curate --scores` keeps without a budget",
     "random": "a random tenth",
 }
-_ON_REAL_DATA = "@REAL@"
+_ON_REAL_DATA = (
+    "On real data, the budget helped such a model most in short runs, and the tenth harmed it.\n"
+    "A whole model trained from nothing gained at one pass over the pool, and not at four.\n"
+    "docs/studies.md has the figures."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
