@@ -85,6 +85,7 @@ def test_bad_usage_exits_with_status_2_and_makes_no_folder(cli, job, flags, mess
     assert not job[-1].exists()
 
 
+@pytest.mark.slow
 def test_a_job_leaves_nothing_in_the_home(job, tmp_path):
     (home := tmp_path / "home").mkdir()
     outcome = run_apart(*job, env={"HOME": str(home), "PATH": os.environ["PATH"]})

@@ -110,6 +110,7 @@ def test_arms_select_by_scores_from_a_pool_of_vectors(tmp_path, monkeypatch, cli
     assert sorted(arms) == [("random", 24), ("top", 24), ("whole pool", 300)]
 
 
+@pytest.mark.slow
 def test_a_student_learns_its_own_words_at_each_budget(tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     write_shard("pool/0.tar", discs([*range(0, 1200, 6), *(n for n in range(24) if n % 6)]))

@@ -74,6 +74,7 @@ def test_metrics_equal_clip_benchmarks(classes, captions):
     assert_retrieval_is_clip_benchmarks(captions)
 
 
+@pytest.mark.slow
 def test_metrics_equal_clip_benchmarks_on_cifar(shared):
     assert_classification_is_clip_benchmarks(shared / "data" / "cifar10")
 

@@ -55,6 +55,7 @@ def test_results_are_replaced_only_when_asked(cli, tmp_path):
         assert figure.width > 1000
 
 
+@pytest.mark.slow
 def test_the_command_runs_without_torch(tmp_path):
     code = "import sys; sys.modules['torch'] = None; import equipoise.cli.__main__"
     arguments = ["simulate", "--out", str(tmp_path), *map(str, TINY)]

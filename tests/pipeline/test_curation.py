@@ -26,6 +26,7 @@ def run(pool, tmp_path_factory):
     return curate_in(tmp_path_factory.mktemp("run"), *pool, **options)
 
 
+@pytest.mark.slow
 def test_every_method_agrees_with_the_reference_values(shared, tmp_path):
     expected = json.loads((shared / "expected/curation.json").read_text())
     for method in expected["methods"]:
@@ -53,6 +54,7 @@ def test_every_method_agrees_with_the_reference_values(shared, tmp_path):
     assert expected["top_counts"].items() <= counts.items()
 
 
+@pytest.mark.slow
 def test_real_photos_keep_their_bytes_and_get_each_of_their_captions(shared, tmp_path):
     source = shared / "data/flickr8k/pool/00000.tar"
     run = curate_in(tmp_path, source, ["dog", "man", "beach"], caption="json.captions", size=500)

@@ -18,6 +18,7 @@ OPTIONS = {"threshold": 10, "size": 500, "shard_size": 200, "dedup": "pair"}
 RESULTS_WITHOUT_PATHS = ("work/", "run.json", "report.html", "report/samples")
 
 
+@pytest.mark.slow
 def test_a_run_on_s3_has_the_bytes_of_a_local_one_from_a_few_large_reads(
     s3_server, bucket, tmp_path, cli
 ):

@@ -62,6 +62,7 @@ def hard_logits():
     }
 
 
+@pytest.mark.slow
 def test_values_match_the_independent_reference(shared):
     expected = json.loads((shared / "expected" / "loss.json").read_text())
     logits = torch.tensor(expected["logits"], dtype=torch.float64)

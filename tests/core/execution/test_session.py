@@ -3,6 +3,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from equipoise.core.execution.session import named_cluster
 
 # Reports on an embedded Ray from inside, after importing Ray first, as a user's script may.
@@ -27,6 +29,7 @@ print(json.dumps({**report, "restored": all(os.environ[name] == before[name] for
 """
 
 
+@pytest.mark.slow
 def test_embedded_ray_stays_on_loopback_and_out_of_the_home_by_itself(tmp_path):
     bare = {
         name: value

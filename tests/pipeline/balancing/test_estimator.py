@@ -36,6 +36,7 @@ def test_monte_carlo_error_and_coverage_match_the_theory(k):
 
 
 @pytest.mark.parametrize("estimator", [estimate, estimate_ipwi])
+@pytest.mark.slow
 def test_the_standard_error_counts_noise_within_a_cell(estimator):
     rng = np.random.default_rng(0)
     samples = (draw(rng, 2_000) for _ in range(300))

@@ -256,6 +256,7 @@ ADVICE = {
 
 
 @pytest.mark.parametrize("kind", ADVICE)
+@pytest.mark.slow
 def test_printed_advice_works_when_followed(tmp_path, cli, kind):
     files, pattern = ADVICE[kind]
     keywords = write(tmp_path / "k.txt", "dog\ncat")
@@ -288,6 +289,7 @@ def test_the_summary_says_what_it_took_and_why_there_are_no_shards(tmp_path, cli
     assert "the links of 'URL' are never fetched" in cli("curate", links, *options).out
 
 
+@pytest.mark.slow
 def test_title_case_in_real_captions_is_reported_with_its_figure(tmp_path, shared):
     pool = f"{shared}/data/web/pool/*.parquet"
     (warning, *_) = curate_in(tmp_path, pool, ["shoes"]).manifest["warnings"]

@@ -225,6 +225,7 @@ def test_the_scan_reads_no_image_bytes(tmp_path):
     assert bytes_read() - before < 100_000
 
 
+@pytest.mark.slow
 def test_shards_from_other_tools_are_read(shared):
     macos = Reading(shared / "data/foreign-shards/macos.tar")
     cc12m = Reading(shared / "data/foreign-shards/cc12m.tar", where="original_width > 1000")

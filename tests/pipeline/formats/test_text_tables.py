@@ -192,6 +192,7 @@ def test_the_splitter_reads_back_whatever_pythons_csv_writes():
         assert [batch.cells(row) for batch in batches for row in range(len(batch))] == rows
 
 
+@pytest.mark.slow
 def test_the_papers_own_table_is_read_as_pythons_csv_reads_it(shared):
     path = shared / "data/captions/flickr-titles.csv"
     with path.open(newline="", encoding="utf-8") as file:

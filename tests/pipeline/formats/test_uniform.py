@@ -44,6 +44,7 @@ def outcome(path, options):
 
 
 @pytest.mark.parametrize("options", [{}, {"where": "n > 1", "skip_bad": True}, {"kept": ("n",)}])
+@pytest.mark.slow
 def test_reading_by_column_gives_what_reading_by_sample_does(tmp_path, monkeypatch, options):
     quick, taken = tar.read_uniform, []
 

@@ -66,6 +66,7 @@ def test_the_detected_language_serves_where_and_balance_on(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_five_real_languages_are_detected_and_matched_with_no_list(tmp_path, shared):
     pool = shared / "data/captions/five-languages.parquet"
     run = curate_in(tmp_path, pool, None, language="detect", method="balance")

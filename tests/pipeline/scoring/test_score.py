@@ -36,6 +36,7 @@ def reference(tmp_path_factory):
     ("widths", "shared", "heads"),
     [((24, 16), False, "fit"), ((24, 24), False, "fit"), ((24, 24), True, "none")],
 )
+@pytest.mark.slow
 def test_scores_find_wrong_captions_and_the_common_topic(tmp_path, widths, shared, heads):
     table, images, texts = topics(widths=widths, shared=shared)
     scores, manifest = scored(
@@ -139,6 +140,7 @@ def test_a_shared_space_is_kept_however_many_captions_are_wrong(tmp_path, wrong)
 
 
 @pytest.mark.parametrize("wrong", [0.65, 0.9])
+@pytest.mark.slow
 def test_siglips_vectors_are_not_traded_for_worse_heads_on_a_noisy_pool(shared, tmp_path, wrong):
     table = pl.read_parquet(shared / "data/flickr8k/siglip/00000.parquet")
     arrays = np.load(shared / "data/flickr8k/siglip/00000.npz")
@@ -258,9 +260,10 @@ def test_encoders_score_any_pool_and_each_caption_finds_its_row(tmp_path):
         "alignment"
     ].to_list()
     assert len(pools.written(run)) == 18
-    assert "Highest in one input file" in (tmp_path / "run/report.html").read_text()
+    assert "Pictures of high-scoring pairs" in (tmp_path / "run/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_scoring_vectors_needs_no_torch(tmp_path):
     pool = write_vectors(tmp_path / "pool", *topics(100))
     script = (

@@ -124,6 +124,7 @@ def test_keywords_and_scores_multiply_under_the_cap(pool, scores, tmp_path, cli,
     assert re.search(r"Sources of weight:\n +keywords .*\n +--scores .*\n +soft cap ", summary)
 
 
+@pytest.mark.slow
 def test_the_passes_over_the_weights_do_not_depend_on_the_budget(
     pool, tmp_path, monkeypatch, no_charts
 ):

@@ -49,6 +49,7 @@ def assert_same(run, local):
 
 
 @pytest.mark.parametrize("options", [{}, {"where": "width > 30"}, {"weight": "1 + json.width"}])
+@pytest.mark.slow
 def test_the_pool_is_fetched_once_and_gives_the_bytes_of_a_local_job(
     bucket, proxy, tmp_path, options
 ):

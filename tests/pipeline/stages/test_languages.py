@@ -88,6 +88,7 @@ def test_thresholds_and_weights_equal_plain_python(tmp_path, pool, method, aim):
     check(run, method, **aim)
 
 
+@pytest.mark.slow
 def test_real_thresholds_and_weights_equal_plain_python(tmp_path, shared):
     pool = shared / "data/captions/five-languages.parquet"
     run = curate_in(tmp_path, pool, None, language="language", threshold=50)

@@ -207,6 +207,7 @@ def test_a_search_that_is_cut_resumes_to_the_bytes_of_ray_on_s3(
     assert digests(resumed.path) == digests(on_ray.path)
 
 
+@pytest.mark.slow
 def test_real_photos_are_told_from_their_copies_and_a_shops_colours_stay(tmp_path, shared, pool_of):
     with tarfile.open(shared / "data/flickr8k/pool/00001.tar") as tar:
         photos = [tar.extractfile(each).read() for each in tar if each.name.endswith("jpg")][:100]
