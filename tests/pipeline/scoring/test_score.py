@@ -36,7 +36,6 @@ def reference(tmp_path_factory):
     ("widths", "shared", "heads"),
     [((24, 16), False, "fit"), ((24, 24), False, "fit"), ((24, 24), True, "none")],
 )
-@pytest.mark.slow
 def test_scores_find_wrong_captions_and_the_common_topic(tmp_path, widths, shared, heads):
     table, images, texts = topics(widths=widths, shared=shared)
     scores, manifest = scored(
