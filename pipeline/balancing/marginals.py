@@ -43,6 +43,11 @@ class Histogram:
     pairs: Vector
     mass: Vector
 
+    def filled_bins(self) -> tuple[Array, Vector, Vector]:
+        """Return the stratum, the pairs and the mass of each bin that is not empty."""
+        stratum, _ = filled = np.nonzero(self.pairs)
+        return stratum, self.pairs[filled], self.mass[filled]
+
     def merged(self) -> "Histogram":
         """Merge each stratum's bins into one."""
         return Histogram(self.pairs.sum(1, keepdims=True), self.mass.sum(1, keepdims=True))
@@ -60,8 +65,7 @@ class Raked:
 
 def rake(histogram: Histogram, marginals: Sequence[Marginal], size: int, cap: float) -> Raked:
     """Fit each marginal in turn, until all hold. Where they conflict, the last one wins."""
-    stratum, _ = filled = np.nonzero(histogram.pairs)
-    pairs, mass, strata = histogram.pairs[filled], histogram.mass[filled], len(histogram.pairs)
+    (stratum, pairs, mass), strata = histogram.filled_bins(), len(histogram.pairs)
     weight, factors = mass / pairs, np.ones(strata)
 
     def split(scales: Vector) -> tuple[Vector, Vector]:

@@ -24,9 +24,8 @@ def soft_capped(w: Vector, log_scales: Vector, strength: float) -> Vector:
 
 def log_scales_to_reach(goals: Vector, histogram: Histogram, strength: float) -> Vector:
     """Find, for each stratum, the log λ at which its pairs' copies add up to its goal."""
-    stratum, _ = filled = np.nonzero(histogram.pairs)
-    pairs = histogram.pairs[filled]
-    weights = histogram.mass[filled] / pairs
+    stratum, pairs, mass = histogram.filled_bins()
+    weights = mass / pairs
     # If all weights were 1, log λ would be at most this.
     even = strength * goals / np.maximum(histogram.pairs.sum(1), 1)
     low, high = np.full(len(goals), -_LOG_RANGE), even + _LOG_RANGE

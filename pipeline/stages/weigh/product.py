@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import pyarrow as pa
 
 from equipoise.core.compiled import Array
 from equipoise.core.errors import InputError
@@ -60,7 +59,7 @@ class Product:
 
 def store_product(work: WorkFolder, number: int, w: Vector, strata: Array) -> dict[str, Any]:
     """Store a partition's weights and strata, and return what `Product.of` needs of them."""
-    work.write(number, pa.table({"weight": w, **({"stratum": strata} if strata.any() else {})}))
+    StoredWeights(work).write(number, w, strata)
     return {
         "eligible": int(np.count_nonzero(w)),
         "mass": float(w.sum()),

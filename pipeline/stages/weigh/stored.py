@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from equipoise.core.compiled import Array
 from equipoise.core.execution.engine import Engine
@@ -18,6 +19,11 @@ class StoredWeights:
     """Each pair's `weight` and, under `--balance-on`, its `stratum`."""
 
     work: WorkFolder
+
+    def write(self, number: int, w: Vector, strata: Array) -> None:
+        """Store a partition's weights, and its strata unless all are 0."""
+        columns = {"weight": w, **({"stratum": strata} if strata.any() else {})}
+        self.work.write(number, pa.table(columns))
 
     def read(self, number: int) -> Vector:
         """Read a partition's weights."""

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 
 from equipoise.core.errors import InputError
 from equipoise.core.output.work import WorkFolder
@@ -101,8 +100,8 @@ def _size_and_cap(config: CurateConfig, natural_size: float, eligible: int) -> t
     size = config.size or max(1, round(share * natural_size))
     if config.sampler == "multinomial":
         return size, math.inf
-    is_free = config.budget or (config.size and not size_sets_threshold(config))
-    keeps_once = config.method == "metaclip" and not is_free
+    may_repeat = config.budget or (config.size and not size_sets_threshold(config))
+    keeps_once = config.method == "metaclip" and not may_repeat
     cap = 1 if keeps_once or config.sampler == "top" else config.max_repeats
     if cap is None and keeps_a_tenth(config):
         cap = -(-size // eligible)
@@ -137,5 +136,5 @@ def _rescale(number: int, work: WorkFolder, product: StoredWeights, scales: Vect
     """Store the scaled weights, and return their sum and the sum of their squares."""
     w, strata = product.read_with_strata(number)
     w = w * scales[strata]
-    work.write(number, pa.table({"weight": w, **({"stratum": strata} if strata.any() else {})}))
+    StoredWeights(work).write(number, w, strata)
     return [float(w.sum()), float(np.square(w).sum())]
