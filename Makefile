@@ -19,8 +19,13 @@ $(TRAIN): pyproject.toml | $(PIP)
 	$(BIN)/pip install --quiet --editable '.[train]'
 	touch $@
 
+# s3fs accepts only a few versions of botocore, and the tests' S3 server needs a boto3 to match.
+# pip gives up before it finds that pair among hundreds of releases, so s3fs goes in first.
 $(READY): pyproject.toml | $(PIP)
-	$(BIN)/pip install --quiet --editable '.[s3,train]' --group dev
+	$(BIN)/pip install --quiet s3fs
+	botocore=$$($(BIN)/python -c 'import botocore; print(botocore.__version__)') && \
+	$(BIN)/pip install --quiet --editable '.[s3,train]' --group dev \
+		"botocore==$$botocore" "boto3<=$$botocore"
 	touch $(TRAIN) $@
 
 demo: $(TRAIN)
