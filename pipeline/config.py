@@ -45,6 +45,12 @@ class PoolOptions(Options):
         None,
         metavar="FIELD",
     )
+    key: str | None = option(
+        "The column or `json.path` that names a sample, in reports and joins. Default: a table's "
+        "usual id column, or the name of a sample's files.",
+        None,
+        metavar="COLUMN",
+    )
     clean: bool = option(
         "Undo HTML entities and tags, percent-encoding and mojibake in captions.", False
     )
@@ -78,7 +84,7 @@ class PoolOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("caption", "image", "image_root"):
+        for name in ("caption", "key", "image", "image_root"):
             if getattr(self, name) == "":
                 raise InputError(f"{flag(name)} is empty.")
         if self.separator is not None:

@@ -12,6 +12,7 @@ from equipoise.core.errors import InputError, quote
 from equipoise.pipeline import limits
 from equipoise.pipeline.formats.fields import cleaning, image_stats, kept
 from equipoise.pipeline.formats.fields.values import as_series
+from equipoise.pipeline.formats.keys import with_keys_from
 from equipoise.pipeline.formats.piece import Column, Metadata, Notes, Piece, ReadOptions, Samples
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.sql import where
@@ -34,6 +35,8 @@ def read_pairs(piece: Piece, options: ReadOptions, notes: Notes, *, lacks_images
     `lacks_images` says that this is a table of captions alone, in a pool that has images.
     """
     samples = piece.read(options, notes)
+    if options.key:
+        samples = with_keys_from(options.key, samples, piece.file.url, notes)
     pairs = _one_row_per_caption(samples)
     captions, reasons = one_array(pairs["caption"]), pairs["reason"].to_numpy().copy()
 

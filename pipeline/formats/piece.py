@@ -38,6 +38,7 @@ class ReadOptions:
     """The options of `curate` that decide what a pool's files hold."""
 
     caption: str | None = None
+    key: str | None = None
     image: str | None = None
     image_root: str | None = None
     encoding: str | None = None
@@ -61,6 +62,11 @@ class ReadOptions:
     # Where text tables that are compressed, or not UTF-8, get a plain copy that can be split.
     copies: str = ""
     working_folder: str = ""
+
+    @property
+    def reads_fields(self) -> bool:
+        """Whether any option needs a sample's metadata, which in a tar must then be parsed."""
+        return bool(self.where or self.kept or self.key)
 
 
 @dataclass

@@ -11,7 +11,7 @@ from equipoise.pipeline.job.inputs import EXCLUDING, Inputs
 from equipoise.pipeline.job.required_columns import RequiredColumns
 
 # Raise this when stored work changes its layout or meaning, so that no job resumes from older work.
-WORK_VERSION = 6
+WORK_VERSION = 7
 
 
 @dataclass(frozen=True)

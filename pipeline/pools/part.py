@@ -43,8 +43,9 @@ class Part:
         notes = CountingNotes(self.options.skip_bad)
         pairs = read_partition(self.pieces, self.options, notes, needs_images=not self.towers)
         if self.samples:
-            drawn = arrow.read_parquet(self.samples, ["key", "copies"])
-            if not one_array(pairs["key"]).equals(one_array(drawn["key"].to_arrow())):
+            # Not by key, which an earlier release may have spelt differently.
+            drawn = arrow.read_parquet(self.samples, ["caption", "copies"])
+            if not one_array(pairs["caption"]).equals(one_array(drawn["caption"].to_arrow())):
                 raise InputError(f"{self.samples} no longer fits its pool. Curate it again.")
             pairs = pairs.take(np.repeat(np.arange(len(pairs)), drawn["copies"]))
         if "uid" not in pairs.column_names:

@@ -107,6 +107,9 @@ def explain_sample(run: Run, key: str) -> list[dict[str, Any]]:
     if found.is_empty() and (output_key := _OUTPUT_KEY.fullmatch(key)):
         found = pairs.slice(int(output_key[1]), 1).collect()
     if found.is_empty():
+        in_a_folder = pl.col("key").str.ends_with(f"/{key}")
+        found = pairs.filter(in_a_folder).head(_PAIRS_SHOWN).collect(engine="streaming")
+    if found.is_empty():
         first = run.samples().select("key").head(1).collect().item()
         raise InputError(f"No sample has the key {quote(key)}. Keys here look like {quote(first)}.")
     used = run.keywords().filter(pl.col("keyword").is_in(found["keywords"].explode().implode()))

@@ -56,7 +56,7 @@ def score(config: ScoreConfig) -> Scores:
     encoder = load_pool_encoder(config) if config.asks_to_encode else None
     options = config.as_json(operational=False)
     # Left out where unused, so that a folder from before they existed is still this job's.
-    unused = {name for name in ("model", "image_size") if options[name] is None}
+    unused = {name for name in ("model", "image_size", "key") if options[name] is None}
     job = {name: value for name, value in options.items() if name not in unused}
     job |= {"pool": pool.digest, **(encoder.fingerprints() if encoder else {})}
     with layout.SCORES.claim(out, job, config.overwrite, changed_image(out)) as folder:

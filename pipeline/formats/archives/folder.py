@@ -1,11 +1,12 @@
 """Folders of `x.jpg` with `x.txt` or `x.json`, as pieces of a pool."""
 
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from equipoise.core.compiled import Array
 from equipoise.core.errors import DamagedFileError, quote
@@ -37,6 +38,8 @@ class FolderPiece(Piece):
 
     files: list[FileInfo]
     samples: list[Sample]
+    # The folder's path within the pool, with a closing slash. It starts each key.
+    prefix: str
 
     def read(self, options: ReadOptions, notes: Notes) -> Samples:
         def read(numbers: Array) -> list[bytes | None]:
@@ -51,7 +54,9 @@ class FolderPiece(Piece):
         sizes = np.array([file.size for file in self.files], np.int64)
         name = "" if zips.is_zip(self.file.url) else base_name(self.file.url)
         archive = Archive(self.file.url, np.arange(len(sizes)), sizes, read, name)
-        return read_samples(archive, self.samples, options, notes)
+        found = read_samples(archive, self.samples, options, notes)
+        keys = pc.utf8_replace_slice(found.table["key"], 0, 0, self.prefix)
+        return replace(found, table=found.table.drop_columns("key").add_column(0, "key", keys))
 
     def unpack(self, samples: pa.Table, options: ReadOptions, scratch: IO[bytes]) -> pa.Array:
         wanted = samples["members"].to_pylist()
@@ -64,8 +69,11 @@ class FolderPiece(Piece):
         return nullcontext()
 
 
-def folder_pieces(folder: FileInfo, files: list[FileInfo], options: ReadOptions) -> list[Piece]:
-    """Runs of the folder's samples."""
+def folder_pieces(
+    folder: FileInfo, files: list[FileInfo], root: str, options: ReadOptions
+) -> list[Piece]:
+    """Cut a folder's samples into runs. Their keys are paths that start at `root`."""
+    prefix = text.storable(f"{folder.url}/".removeprefix(f"{root}/"))
     named = [name for name in (options.caption, options.image) if name]
     pieces: list[Piece] = []
     run: list[FileInfo] = []
@@ -81,6 +89,8 @@ def folder_pieces(folder: FileInfo, files: list[FileInfo], options: ReadOptions)
                 sample.problem = f"{quote(base_name(file.url))} is over the limit of {limit}"
         samples.append(sample)
         if cost >= GRAIN or sample is grouped[-1]:
-            pieces.append(FolderPiece(file=folder, cost=cost, files=run, samples=samples))
+            pieces.append(
+                FolderPiece(file=folder, cost=cost, files=run, samples=samples, prefix=prefix)
+            )
             run, samples, cost = [], [], 0.0
     return pieces

@@ -35,7 +35,7 @@ def read_tar_metadata(tar: FileInfo, options: ReadOptions, notes: Notes) -> Samp
     if not side or side.size > tar.size / 2:
         return None
     needed = {*options.kept, *(where.field_names(options.where) if options.where else ())}
-    needed = {name.removeprefix("json.") for name in needed}
+    needed = {name.removeprefix("json.") for name in filter(None, (*needed, options.key))}
     try:
         table = pq.ParquetFile(pa.BufferReader(storage.read_bytes(side.url)))
         names = table.schema_arrow.names

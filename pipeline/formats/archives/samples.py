@@ -202,7 +202,7 @@ def _note_images(roles: list[Roles], options: ReadOptions, notes: Notes) -> None
 
 def _document(role: Roles, content: bytes | None, options: ReadOptions) -> Any:
     """The sample's JSON, if anything needs it. Damage counts only where more than a uid does."""
-    needed = not role.caption or options.where is not None or bool(options.kept)
+    needed = not role.caption or options.reads_fields
     if not role.document or not (
         needed or b'"uid"' in (content or b"") or role.document[-4:] != "json"
     ):

@@ -90,7 +90,7 @@ def _captions(contents: pl.Series | None) -> pl.Series:
 def _parsed(contents: pl.Series | None, options: ReadOptions) -> list[object]:
     if contents is None or not contents.bin.starts_with(b"{").all():
         raise ValueError
-    if options.where is None and not options.kept:
+    if not options.reads_fields:
         contents = contents.set(~contents.bin.contains(b'"uid"'), None)
     return [each and documents.parse(each, options.encoding) for each in contents.to_list()]
 

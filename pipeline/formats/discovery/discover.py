@@ -1,7 +1,8 @@
 """From files, folders, globs and brace ranges to the files that make up a pool."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import accumulate
 
 from equipoise.core.files import storage
 from equipoise.core.files.storage import FileInfo
@@ -55,9 +56,22 @@ def discover(
     loose_named = search.sample_folders(files)
     taken = {file for each in loose_named.values() for file in each}
     pool.folders = {**loose_named, **pool.folders}
+    pool.root = _root_of(pool.folders, map(storage.absolute, locations))
     pool.files = _distinct(set(files) - taken, notes)
     _warn_of_repeats(pool, notes)
     return pool
+
+
+def _root_of(folders: Iterable[str], locations: Iterable[str]) -> str:
+    """Find the deepest folder that holds these folders, and the locations that led to them."""
+
+    def upwards(url: str) -> list[str]:
+        return list(accumulate(url.split("/"), "{}/{}".format))[::-1]
+
+    named = {above for location in locations for above in upwards(location)}
+    starts = {next(filter(named.__contains__, upwards(folder)), "") for folder in folders}
+    shared = [set(upwards(start)) for start in starts]
+    return max(set.intersection(*shared), key=len, default="") if shared else ""
 
 
 def _without_side_files(files: list[FileInfo], pool: Pool) -> list[FileInfo]:

@@ -14,6 +14,8 @@ class Pool:
 
     files: list[FileInfo] = field(default_factory=list)
     folders: Folders = field(default_factory=dict)
+    # The folder that the user named, above all of `folders`. Their samples' keys start here.
+    root: str = ""
     # Files that were taken for want of better ones, and may turn out to hold no captions.
     guessed: set[str] = field(default_factory=set)
     # Images that have no caption file, and so are read only if a table names them.

@@ -9,6 +9,8 @@ _TABLES = rf"(?:parquet|pq|arrow|feather|csv|tsv|jsonl|ndjson)(?:{SUFFIXES})?"
 
 TAR = re.compile(rf"(?i)\.(?:{_TARS})$")
 TABLE = re.compile(rf"(?i)\.(?:{_TABLES}|gz)$")
+# clip-retrieval numbers its tables as it does its vectors.
+CLIP_RETRIEVAL_TABLE = re.compile(r"/metadata(_\d+)\.parquet$")
 # What the writers of pools leave beside them.
 SIDE_FILE = re.compile(
     r"(_stats\.json|\.np[yz]|/sizes\.json|/__len__|/_SUCCESS|/(?i:readme|license)[^/]*"

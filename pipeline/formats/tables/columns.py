@@ -8,10 +8,18 @@ from typing import Any
 from equipoise.core.errors import InputError, quote
 from equipoise.pipeline.formats.fields import cells, documents
 from equipoise.pipeline.formats.piece import Notes, ReadOptions
-from equipoise.pipeline.formats.tables.image_columns import OBJECT_KEY, candidates, choose_image
+from equipoise.pipeline.formats.sources.names import CLIP_RETRIEVAL_TABLE
+from equipoise.pipeline.formats.tables.image_columns import (
+    OBJECT_KEY,
+    Candidate,
+    candidates,
+    choose_image,
+)
 from equipoise.pipeline.formats.tables.rows import ROWS_SAMPLED, Rows, list_names
 
 KEY_NAMES = ("key", "__key__", "uid", "id", "sample_id", "image_id")
+# Where clip-retrieval keeps a sample's key, or the path of its file.
+_SAMPLE_NAME = "image_path"
 # Lists of objects that hold captions: COCO's, Karpathy's, and the turns of a chat.
 NESTED_NAMES = ("annotations", "sentences", "conversations", "messages")
 # Names that mean a caption only beside another: Kaggle's Flickr30k, and kohya's tags.
@@ -49,13 +57,9 @@ def choose_columns(rows: Rows, options: ReadOptions, notes: Notes) -> Columns:
     found = candidates(rows, options, caption)
     chosen = choose_image(rows, found, options, notes) if options.needs_images else None
     image, root = chosen or (None, "")
-    first = next(iter(found), None)
-    is_path = first and first.paths is not None and (first is image or not first.bare)
-    path = first.name if first and is_path and first.name in rows.names else None
     return Columns(
         caption,
-        key=named(*KEY_NAMES)
-        or (path if path and not rows.holds_bytes(path) else named(OBJECT_KEY)),
+        key=_key_column(rows, options, found, image),
         uid=named("uid"),
         image=image.name if image else None,
         image_root=root,
@@ -64,6 +68,27 @@ def choose_columns(rows: Rows, options: ReadOptions, notes: Notes) -> Columns:
         bare_names=bool(image and image.bare),
         caption_lists=caption is not None and _spells_lists(rows, caption, notes),
     )
+
+
+def _key_column(
+    rows: Rows, options: ReadOptions, found: list[Candidate], image: Candidate | None
+) -> str | None:
+    """Choose the column that names a row. Without one, rows are numbered."""
+    if options.key:
+        if rows.find(options.key) is None:
+            raise InputError(
+                f"{rows.url}: it has no column {quote(options.key, 200)} to name its rows by; "
+                f"the columns are {list_names(rows.names)}."
+            )
+        return options.key
+    first = next(iter(found), None)
+    is_path = first and first.paths is not None and (first is image or not first.bare)
+    paths = [first.name] if first and is_path and first.name in rows.names else []
+    usual = [*KEY_NAMES, *(name for name in paths if not rows.holds_bytes(name)), OBJECT_KEY]
+    # clip-retrieval's other columns are copied from the samples' JSON, whose ids may be any.
+    is_clip_retrieval = CLIP_RETRIEVAL_TABLE.search(rows.url) and not paths
+    wanted = [_SAMPLE_NAME, *usual] if is_clip_retrieval else [*usual, _SAMPLE_NAME]
+    return documents.match_name(rows.names, wanted, rows.url)
 
 
 def _caption_column(rows: Rows, options: ReadOptions) -> str:

@@ -127,6 +127,8 @@ def _dialect(plain: PlainText, url: str, options: ReadOptions) -> Dialect | None
         known = [*documents.CAPTION_NAMES]
     if not (options.needs_captions or options.needs_images):
         known += KEY_NAMES
+    if options.key and not options.key.isdecimal():
+        known.append(options.key)
     for size in (_SNIFFED_BYTES, len(chunk)):
         head = chunk[:size]
         final = next(plain.chunks(len(head)), None) is None

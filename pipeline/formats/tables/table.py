@@ -64,8 +64,10 @@ class TablePiece(Piece):
         rows, columns = self.rows(options), self.columns
         notes.fields.update(rows.names)
         reasons = np.zeros(rows.count, np.uint8)
-        ids = {name: values.texts(rows.column(name)) for name in {columns.key, columns.uid} if name}
-        keys = self._keys(ids.get(columns.key or ""), rows.count)
+        # `read_pairs` applies --key, to every format alike.
+        key = None if options.key else columns.key
+        ids = {name: values.texts(rows.column(name)) for name in {key, columns.uid} if name}
+        keys = self._keys(ids.get(key or ""), rows.count)
         table = {"key": keys, "caption": pa.nulls(rows.count, pa.large_string())}
         if columns.caption:
             notes.caption_fields.add(columns.caption)

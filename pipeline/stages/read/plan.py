@@ -53,11 +53,12 @@ class PlanPartitions(Step):
     """Recognises the format of each file, and cuts the pool into partitions."""
 
     name, phase = "plan", "scan"
-    options = ("caption", "image", "encoding", "separator", "quotes", "header", "skip_bad")
+    options = ("caption", "key", "image", "encoding", "separator", "quotes", "header", "skip_bad")
     inputs = ("pool",)
 
     def depends_on(self, job: Job) -> object:
-        return read_options(job.config).image_root, job.inputs.fingerprints.get("images")
+        image_root, inputs = read_options(job.config).image_root, job.inputs
+        return image_root, inputs.pool.root, inputs.fingerprints.get("images")
 
     def run(self, context: Context, work: WorkFolder) -> None:
         pool, options = context.job.inputs.pool, read_options(context.config)
@@ -95,7 +96,7 @@ def plan_pool(
     )
     for source in pool.sources:
         if source.url in pool.folders:
-            files[source.url] = folder_pieces(source, pool.folders[source.url], options)
+            files[source.url] = folder_pieces(source, pool.folders[source.url], pool.root, options)
     plan = Plan(pack([piece for url in sorted(files) for piece in files[url]]), options)
     if pool.other_images and options.needs_images and not plan.has_images:
         notes.warnings.append(

@@ -72,7 +72,7 @@ def test_images_with_caption_files_are_a_pool(tmp_path):
         write(tmp_path / "in" / name, content)
     side_files(tmp_path / "in", "00000")
     run = curate_in(tmp_path, tmp_path / "in")
-    assert column(run, "key") == ["a", "photo.2020", "b", "uncaptioned"]
+    assert column(run, "key") == ["00000/a", "00000/photo.2020", "00001/b", "00002/uncaptioned"]
     assert run.counts["dropped"] == {"no_caption": 1}
     images = {sample["txt"]: sample["jpg"] for sample in written(run)}
     assert images == {b"a dog": jpeg(1), b"a cat": jpeg(2), b"a bird": jpeg(3)}

@@ -57,7 +57,7 @@ def test_exclude_drops_exact_copies_of_images_in_any_evaluation_set(pool, tmp_pa
     write(tmp_path / "folder/dogs/near.jpg", jpeg(5) + b"\0")
     run = curate_in(tmp_path, pool, exclude=[tmp_path / "wds", tmp_path / "folder"], no_shards=True)
     assert column(run, "dropped") == ["excluded" if image in (3, 4) else None for image, _ in PAIRS]
-    assert column(run, "excluded_by")[:6] == [None, None, None, "s0", "x", None]
+    assert column(run, "excluded_by")[:6] == [None, None, None, "s0", "dogs/x", None]
     assert not any("not read" in warning for warning in run.manifest["warnings"])
 
 

@@ -152,7 +152,7 @@ def test_near_copies_of_an_excluded_set_go_however_large(tmp_path, pool_of, dedu
     run = curate_plainly(tmp_path, pool_of(images), dedup=dedup, **sets)
     repeat = None if dedup == "none" else "duplicate"
     assert column(run, "dropped") == [*["excluded"] * 4, None, repeat, "excluded", None]
-    assert column(run, "excluded_by") == [*["leak"] * 4, None, None, "e", None]
+    assert column(run, "excluded_by") == [*["x/leak"] * 4, None, None, "e", None]
     page = storage.read_bytes(f"{run.path}/report.html").decode()
     assert page.count("<b>in the set</b>") == page.count("<b>in the pool</b>") == 2
     assert page.count("<b>stayed</b>") == (dedup != "none")
