@@ -100,7 +100,8 @@ def _run(job: Job, notes: Notes, clock: Stopwatch, overwrite: bool) -> Restart |
             return None
         reading = read_options(job.config)
         effort = job.inputs.effort(decodes=reading.check_images or reading.sketch_images)
-        with folder.working(), start_engine(job.config, effort) as engine:
+        folder.start()
+        with start_engine(job.config, effort) as engine:
             engine.check_reach(job.inputs.some_urls(), job.out)
             context = Context(job, engine, notes)
             context.put(folder)

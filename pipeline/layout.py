@@ -33,6 +33,7 @@ SCORES = Layout(
     files=r"\d{8}\.parquet|work/(plan|score|features)-[0-9a-f]{16}/.+",
     job="_job.json",
     required=frozenset({"files", "options", "heads", "warnings"}),
+    preliminary=r"work/.+",
 )
 
 

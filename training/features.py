@@ -19,6 +19,7 @@ FEATURES = Layout(
     manifest="features.json",
     version=1,
     files=r"skipped\.parquet|parts/\d{8}\.(parquet|safetensors)|work/(\d{8}\.(parquet|arrow)|plan-.+)",
+    preliminary=r"skipped\.parquet|work/.+",
 )
 
 

@@ -8,11 +8,14 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
-from equipoise.core.errors import InputError
+from equipoise.core.errors import InputError, JobError
 from equipoise.core.files import storage
 from equipoise.core.output.lock import exclusive
 
 Record = dict[str, Any]
+
+# In a job's file, this marks a job that was refused before it had any result.
+_REFUSED = "refused"
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class Layout:
     job: str = "job.json"
     # What a manifest holds besides its version.
     required: frozenset[str] = frozenset()
+    # A pattern for those of `files` that a job writes before it has any result to protect.
+    preliminary: str = ""
 
     def open(self, folder: str) -> Record:
         """The manifest of a finished folder."""
@@ -96,18 +101,32 @@ class OutputFolder:
 
     @contextmanager
     def claim(self, overwrite: bool) -> Iterator[Self]:
+        """Hold the folder. Another job's results are replaced only under `overwrite`.
+
+        A job that is refused before it has any result does not stand in the way of its correction.
+        """
         with exclusive(self.url):
             earlier = self._earlier_job()
+            was_refused = earlier is not None and earlier.pop(_REFUSED, False)
             if earlier is None:
                 self._refuse_foreign(filter(self._is_needed, self._names()))
-            elif not (overwrite or self._continues(earlier)):
+            elif not (overwrite or was_refused or self._continues(earlier)):
                 state = "a finished" if self.is_finished else "an unfinished"
                 raise InputError(
                     f"{self.url} holds {state} job with {self._difference(earlier)}. "
                     "Pass --overwrite to replace it, or choose another --out."
                 )
             self._take_over(earlier)
-            yield self
+            if was_refused:
+                self._save()
+            try:
+                yield self
+            except InputError:
+                # The refusal may have come from the storage itself, and is the error to report.
+                with suppress(InputError, JobError):
+                    if not self._has_results():
+                        self._save(**{_REFUSED: True})
+                raise
 
     @property
     def is_finished(self) -> bool:
@@ -129,6 +148,10 @@ class OutputFolder:
 
     def _is_needed(self, name: str) -> bool:
         return name == self.layout.job or self.layout.writes(name)
+
+    def _has_results(self) -> bool:
+        ours = filter(self.layout.writes, self._names())
+        return not all(re.fullmatch(self.layout.preliminary, name) for name in ours)
 
     def _continues(self, earlier: Record) -> bool:
         return earlier == self.job and not self._stale

@@ -1,7 +1,8 @@
 """Notices when the image files that a table names have changed since a job read them.
 
 Those files are known only once the table has been read, which is after the work folders are named.
-So a job stores the version of each image that it saw, and a later job compares them.
+So a job stores the version of each image that it saw, and a later job compares them. It also
+repeats the search for the folder where their paths start, which may depend on the working folder.
 """
 
 from collections.abc import Callable, Iterable
@@ -13,9 +14,11 @@ from equipoise.core.files import storage
 from equipoise.core.output.folder import Record
 from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline import layout
+from equipoise.pipeline.formats.piece import ReadOptions
 from equipoise.pipeline.formats.sources.names import TAR
 from equipoise.pipeline.formats.tables import image_versions
 from equipoise.pipeline.job.job import Job
+from equipoise.pipeline.job.read_options import pool_options
 
 # Checking one stored byte of versions takes about as long as reading this many bytes of a pool.
 _COST_PER_BYTE = 8
@@ -23,14 +26,17 @@ _COST_PER_BYTE = 8
 _READING_STEPS = ("plan", "exclude")
 
 
-def find_changed_image(folders: Iterable[str], options: EngineOptions | None = None) -> str | None:
+def find_changed_image(
+    folders: Iterable[str], reading: ReadOptions, options: EngineOptions | None = None
+) -> str | None:
     """Name an image file that is no longer as the work stored in these folders saw it."""
     files = [file for folder in folders for file in storage.walk(folder)]
     if not (records := [file for file in files if image_versions.is_version_record(file.url)]):
         return None
     effort = _COST_PER_BYTE * sum(file.size for file in records)
     with start_engine(options or EngineOptions(engine="inline"), effort) as engine:
-        changes = engine.map("check", image_versions.what_changed, [file.url for file in records])
+        urls = [file.url for file in records]
+        changes = engine.map("check", image_versions.what_changed, urls, reading)
     return next(filter(None, changes), None)
 
 
@@ -56,7 +62,8 @@ def with_current_images(job: Job, name_folders: Callable[[Job], dict[str, WorkFo
     while True:
         names = [{step: work.name for step, work in name_folders(job).items()}]
         names += [record["stages"] for record in records if job.repeats_older_job(record)]
-        changed = find_changed_image(_folders(job, names, *_READING_STEPS), job.config)
+        folders = _folders(job, names, *_READING_STEPS)
+        changed = find_changed_image(folders, pool_options(job.config), job.config)
         # Without `work/` nothing vouches for the shards, and --overwrite asks for sound ones.
         is_doubted = job.config.overwrite and has_tables and manifest and reads_as(manifest, job)
         if is_doubted and not any(map(storage.walk, _folders(job, names, "plan"))):

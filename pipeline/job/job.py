@@ -1,5 +1,6 @@
 """A curation job, as it is known before any work starts."""
 
+import os
 from dataclasses import dataclass
 
 from equipoise.core.options import declarations, flag
@@ -35,6 +36,8 @@ class Job:
             "work_version": WORK_VERSION,
             "options": self.config.as_json(operational=False),
             "inputs": self.inputs.fingerprints,
+            # Not part of its identity. A run without shards finds its images from here.
+            "working_folder": os.getcwd(),
         }
 
     def changes_since(self, earlier: Record) -> str:

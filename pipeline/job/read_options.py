@@ -10,11 +10,18 @@ from equipoise.pipeline.job.required_columns import RequiredColumns
 from equipoise.pipeline.recipe import SCORE_COLUMNS
 
 
-def pool_options(options: PoolOptions) -> ReadOptions:
-    """Return the options for reading a pool's captions and nothing more."""
+def pool_options(options: PoolOptions, working_folder: str | None = None) -> ReadOptions:
+    """Return the options for reading a pool's captions and nothing more.
+
+    Relative paths of images start at `working_folder`, which by default is the current one.
+    """
+    working_folder = working_folder or os.getcwd()
     given = {each.name: getattr(options, each.name) for each in fields(PoolOptions)}
-    given["image_root"] = options.image_root and storage.absolute(options.image_root)
-    return ReadOptions(**given, working_folder=os.getcwd())
+    if root := options.image_root:
+        is_relative = "://" not in root and not root.startswith("~")
+        root = os.path.join(working_folder, root) if is_relative else root
+        given["image_root"] = storage.absolute(root)
+    return ReadOptions(**given, working_folder=working_folder)
 
 
 def read_options(config: CurateConfig) -> ReadOptions:

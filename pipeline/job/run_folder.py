@@ -2,10 +2,7 @@
 
 import glob
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 
-from equipoise.core.errors import InputError
 from equipoise.core.files import storage
 from equipoise.core.output.folder import OutputFolder, Record
 from equipoise.core.output.work import WORK, WorkFolder
@@ -51,18 +48,9 @@ class RunFolder(OutputFolder):
         self._last_work(manifest).commit("outputs", lambda: None, writes=self._files_of(manifest))
         super().finish(manifest)
 
-    @contextmanager
-    def working(self) -> Iterator[None]:
-        """Record that the job has started, and whether it is refused inside the block."""
+    def start(self) -> None:
+        """Record that the job has started."""
         self._save()
-        try:
-            yield
-        except InputError:
-            # A job that was refused before it made any output need not stand in the way of its
-            # correction, though its scan may still be of use.
-            if self.job["outputs"] == _NO_OUTPUTS:
-                self._save(refused=True)
-            raise
 
     def clear_for(self, samples: int, shards: int, lists: list[str]) -> None:
         """Remove an earlier run's outputs, and record the files that this job will write."""
@@ -103,12 +91,18 @@ class RunFolder(OutputFolder):
     def _is_same_job(self, record: Record) -> bool:
         return record["stages"] == self._stages or self._job.repeats_older_job(record)
 
+    def _has_results(self) -> bool:
+        return bool(self.job["outputs"] != _NO_OUTPUTS)
+
     def _continues(self, earlier: Record) -> bool:
         records = filter(None, (earlier, self._manifest))
-        return earlier.get("refused") or any(map(self._is_same_job, records))
+        return any(map(self._is_same_job, records))
 
     def _difference(self, earlier: Record) -> str:
-        return self._job.changes_since(self._manifest or earlier) or "work of another version"
+        record = self._manifest or earlier
+        is_current = record.get("work_version") == self.job["work_version"]
+        cause = "paths that start in another folder" if is_current else "work of another version"
+        return self._job.changes_since(record) or cause
 
     def _take_over(self, earlier: Record | None) -> None:
         if earlier:

@@ -36,7 +36,9 @@ class OpenPool:
             locations = [file["url"] for file in self.run.manifest["inputs"]["pool"]]
             own = {each.name for each in fields(PoolOptions)} & self.run.options.keys()
             options = PoolOptions(**{name: self.run.options[name] for name in own})
-        self._options, self._notes = options, CountingNotes(options.skip_bad)
+        working_folder = self.run.manifest.get("working_folder") if self.run else None
+        self._reading = pool_options(options, working_folder)
+        self._notes = CountingNotes(options.skip_bad)
         self._pool = discover(locations, self._notes, ignored=[out], caption=options.caption)
         listed = file_records(self._pool.sources)
         if self.run and listed != self.run.manifest["inputs"]["pool"]:
@@ -60,6 +62,10 @@ class OpenPool:
         """The first and the last file, to see whether a node can read the pool."""
         return [file.url for file in self._pool.files[:1] + self._pool.files[-1:]]
 
+    def changed_image(self, out: str) -> str | None:
+        """Name an image file that a table names, and that is not the one the job in `out` saw."""
+        return find_changed_image([f"{out}/{WORK}"], self._reading)
+
     def parts(
         self,
         engine: Engine,
@@ -75,7 +81,7 @@ class OpenPool:
         the vectors if those are named, and otherwise `prefer_images` decides. A `small` part is one
         piece, such as a shard, where that is possible.
         """
-        plan = plan_pool(engine, work, self._pool, pool_options(self._options), self._notes)
+        plan = plan_pool(engine, work, self._pool, self._reading, self._notes)
         options = plan.options
         if not plan.partitions:
             raise InputError("The pool holds no samples.")
@@ -101,11 +107,6 @@ class OpenPool:
             )
             for number, pieces in enumerate(groups)
         ]
-
-
-def changed_image(out: str) -> str | None:
-    """Name an image file that a table names, and that has changed since the job in `out` saw it."""
-    return find_changed_image([f"{out}/{WORK}"])
 
 
 def _run_without_shards(locations: Sequence[str]) -> Run | None:

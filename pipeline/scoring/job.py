@@ -18,7 +18,7 @@ from equipoise.core.output.folder import Record
 from equipoise.core.output.work import WorkFolder, random_stream
 from equipoise.core.progress import Stopwatch
 from equipoise.pipeline import layout
-from equipoise.pipeline.pools.opening import OpenPool, changed_image, is_version_record
+from equipoise.pipeline.pools.opening import OpenPool, is_version_record
 from equipoise.pipeline.pools.part import Part
 from equipoise.pipeline.scoring import tasks
 from equipoise.pipeline.scoring.config import ScoreConfig
@@ -59,7 +59,7 @@ def score(config: ScoreConfig) -> Scores:
     unused = {name for name in ("model", "image_size", "key") if options[name] is None}
     job = {name: value for name, value in options.items() if name not in unused}
     job |= {"pool": pool.digest, **(encoder.fingerprints() if encoder else {})}
-    with layout.SCORES.claim(out, job, config.overwrite, changed_image(out)) as folder:
+    with layout.SCORES.claim(out, job, config.overwrite, pool.changed_image(out)) as folder:
         if not (folder.is_finished and _is_whole(out)):
             found = _run(config, pool, encoder, WorkFolder(out, digest_of(job)))
             folder.finish({"options": options, **found})

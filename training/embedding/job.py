@@ -11,7 +11,7 @@ from equipoise.core.files import storage
 from equipoise.core.output.folder import Record
 from equipoise.core.output.work import WorkFolder
 from equipoise.core.progress import log
-from equipoise.pipeline.pools.opening import OpenPool, changed_image, is_version_record
+from equipoise.pipeline.pools.opening import OpenPool, is_version_record
 from equipoise.training.config import EmbedConfig
 from equipoise.training.embedding.cache import cache_folder
 from equipoise.training.embedding.cache_builder import CacheBuilder
@@ -50,7 +50,7 @@ class Embedding:
     def run(self) -> Features:
         """Write the features, or whatever an earlier run of this job left to do."""
         with FEATURES.claim(
-            self.out, self.identity, self.config.overwrite, changed_image(self.out)
+            self.out, self.identity, self.config.overwrite, self.pool.changed_image(self.out)
         ) as folder:
             if not folder.is_finished:
                 is_long = self.pool.size >= LOCAL_BYTES

@@ -10,7 +10,6 @@ from equipoise.core.execution.workers import Workers
 from equipoise.core.files import storage
 from equipoise.core.output.work import WorkFolder
 from equipoise.core.progress import log
-from equipoise.pipeline.pools.opening import changed_image
 from equipoise.training.config import TrainConfig
 from equipoise.training.devices import (
     local_gpus,
@@ -42,7 +41,7 @@ def train(config: TrainConfig) -> SavedModel:
         out,
         {**source.identity, **asdict(recipe), **kept},
         config.overwrite,
-        changed_image(f"{out}/features"),
+        source.changed_image(),
     ) as folder:
         if not folder.is_finished:
             has_several_workers = (config.workers or local_gpus(config.device)) > 1

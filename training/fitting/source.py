@@ -28,6 +28,11 @@ class Source:
             self._source = Embedding(_embed_config(config), earlier)
             self.identity = self._source.identity
 
+    def changed_image(self) -> str | None:
+        """Name an image file that is not the one that was embedded into the model's folder."""
+        source = self._source
+        return source.pool.changed_image(source.out) if isinstance(source, Embedding) else None
+
     def features(self) -> Features:
         """Return the features, embedding the shards first if necessary."""
         return self._source if isinstance(self._source, Features) else self._source.run()

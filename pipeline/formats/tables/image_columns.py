@@ -82,10 +82,11 @@ def choose_image(
             rows.url, column.paths or [], column.bare, options.image_root, options.working_folder
         )
         roots = [search.home] if column.paths is None else search.roots()
+        if column.paths is not None:
+            image_versions.record_search(search, roots, options)
         if len(roots) == 1:
             _warn_of_others(rows.url, column, found[place + 1 :], roots[0], notes)
             return column, roots[0]
-        image_versions.record_failed_search(search, options)
         if not column.bare or column.name == OBJECT_KEY or options.image or options.image_root:
             failed.append((column, search, roots))
     if failed:

@@ -3,7 +3,8 @@
 Those files are known only once a table has been read, too late for the listing of the pool.
 """
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from typing import Any
 
 import pyarrow as pa
 
@@ -34,10 +35,11 @@ def record_files(table: str, first_row: int, lookup: Lookup, options: ReadOption
         arrow.write_table(url, pa.table(seen), compress=True)
 
 
-def record_failed_search(search: RootSearch, options: ReadOptions) -> None:
-    """Store a search that found no folder of images, so that a later job can repeat it."""
+def record_search(search: RootSearch, roots: list[str], options: ReadOptions) -> None:
+    """Store a search for the folder of images, so that a later job can repeat it."""
     if options.copies:
-        storage.write_json(f"{options.copies}/{digest_of(asdict(search))}{_SEARCH}", asdict(search))
+        url = f"{options.copies}/{digest_of([search.table, search.paths, search.bare])}{_SEARCH}"
+        storage.write_json(url, {**asdict(search), "found": _the_one(roots)})
 
 
 def is_version_record(url: str) -> bool:
@@ -45,12 +47,27 @@ def is_version_record(url: str) -> bool:
     return url.endswith((_FILES, _SEARCH))
 
 
-def what_changed(sighting: str) -> str | None:
-    """An image file that is no longer as it was seen, or the folder in which some have come."""
-    if sighting.endswith(_SEARCH):
-        roots = RootSearch(**storage.read_json(sighting)).roots()
-        return f"an image in {roots[0]}" if len(roots) == 1 else None
-    seen = arrow.read_table(sighting)
+def what_changed(record: str, options: ReadOptions) -> str | None:
+    """Name an image file that is not as it was, or that a job with these options would not read."""
+    if record.endswith(_SEARCH):
+        return _other_root(storage.read_json(record), options)
+    seen = arrow.read_table(record)
     urls = [url.decode(errors="surrogatepass") for url in seen["url"].to_pylist()]
     states = zip(urls, zips.stat_each(urls), seen["version"].to_pylist(), strict=True)
     return next((url for url, file, version in states if version_of(file) != version), None)
+
+
+def _other_root(stored: dict[str, Any], options: ReadOptions) -> str | None:
+    """Repeat a search with this job's working folder and `--image-root`."""
+    before = stored.pop("found", None)
+    # An excluded set is read without the pool's `--image-root`.
+    image_root = stored["image_root"] and options.image_root
+    search = replace(
+        RootSearch(**stored), image_root=image_root, working_folder=options.working_folder
+    )
+    now = _the_one(search.roots())
+    return None if now == before else f"an image in {now or before}"
+
+
+def _the_one(roots: list[str]) -> str | None:
+    return roots[0] if len(roots) == 1 else None

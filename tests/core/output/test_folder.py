@@ -1,9 +1,12 @@
+from contextlib import nullcontext, suppress
+
 import pytest
 
 from equipoise.pipeline import InputError
 from equipoise.training import load_model, open_features
 from equipoise.training.features import FEATURES
 from equipoise.training.model import MODEL
+from support.pools import write
 
 
 def names(folder):
@@ -52,3 +55,20 @@ def test_folders_that_cannot_be_opened_say_why(tmp_path):
     (tmp_path / "model.json").write_text('{"format_version": 99}')
     with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
         load_model(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("error", "left", "is_protected"),
+    [
+        (InputError, "notes.txt", False),
+        (InputError, "work/resume.safetensors", True),
+        (KeyboardInterrupt, "notes.txt", True),
+    ],
+)
+def test_only_a_job_refused_without_results_gives_way(tmp_path, error, left, is_protected):
+    with suppress(error), MODEL.claim(str(tmp_path), {"seed": 0}, False):
+        write(tmp_path / left, "x")
+        raise error
+    with pytest.raises(InputError, match="--overwrite") if is_protected else nullcontext():
+        claim(tmp_path, {"seed": 1})
+    assert left in names(tmp_path)
