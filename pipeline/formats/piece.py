@@ -167,8 +167,8 @@ class Piece(ABC):
     def has_images(self) -> bool:
         return True
 
-    def in_place(self) -> bool:
-        """Whether shards can be copied straight from the file, so that nothing need be unpacked."""
+    def in_place(self, samples: pa.Table) -> bool:
+        """Whether these samples can be copied straight from the file, without being unpacked."""
         return False
 
     def unchanged(self) -> AbstractContextManager[None]:

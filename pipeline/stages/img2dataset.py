@@ -63,7 +63,7 @@ class _VerifiedPairs(Pairs):
 class _FetchedTar(TarPiece):
     """A temporary local copy. Shards cannot be copied from it later, so its members must travel."""
 
-    def in_place(self) -> bool:
+    def in_place(self, samples: pa.Table) -> bool:
         return False
 
 

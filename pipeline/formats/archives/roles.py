@@ -26,6 +26,8 @@ class Roles:
     other_images: tuple[str, ...]
     # Whether one of those could as well have been the image.
     is_guess: bool
+    # Whether the image must be decompressed before it is written.
+    is_compressed: bool
 
 
 @lru_cache(maxsize=1024)
@@ -56,7 +58,9 @@ def roles_of(
     )
     caption = first(CAPTION_MEMBERS) if caption_field is None else named(caption_field)
     kept = _output_names(extensions, image, caption, others if image_field else ())
-    return Roles(image, caption, first(("json",)), kept, others, is_guess)
+    return Roles(
+        image, caption, first(("json",)), kept, others, is_guess, plain_name(image) != image
+    )
 
 
 def _rank(name: str) -> tuple[int, bool, str]:

@@ -14,13 +14,16 @@ from equipoise.core.files import text
 from equipoise.pipeline import limits
 from equipoise.pipeline.formats.archives.grouping import Sample
 from equipoise.pipeline.formats.archives.roles import Roles, roles_of
-from equipoise.pipeline.formats.fields import documents, images
+from equipoise.pipeline.formats.fields import chats, documents, images
 from equipoise.pipeline.formats.fields.image_stats import HASH, ImageStats
 from equipoise.pipeline.formats.piece import MEMBERS, Notes, ReadOptions, Samples
 from equipoise.pipeline.formats.sources import compression
 from equipoise.pipeline.formats.sources.partitions import partition_values
 from equipoise.pipeline.formats.sources.ranges import runs_within
 from equipoise.pipeline.reasons import Reason
+
+# A column that is true for a sample whose image is a member such as `1.jpg.gz`, and else null.
+COMPRESSED = "image_is_compressed"
 
 _READ_BYTES = 32 << 20
 _FIELDS_NOTED = 200
@@ -112,6 +115,8 @@ def read_samples(
         "uid": uid_column(parsed),
         "members": _members(archive, samples, roles),
     }
+    if any(compressed := [role.is_compressed or None for role in roles]):
+        columns[COMPRESSED] = pa.array(compressed)
     if options.hash_images:
         columns |= _decoded(archive, image_numbers, options)
         others = [[members[name] for name in role.other_images] for members, role in both]
@@ -241,7 +246,9 @@ def _captions(
         path = options.caption.removeprefix("json.")
     else:
         names = document if isinstance(document, dict) else ()
-        path = documents.match_name(names, documents.CAPTION_NAMES, "its JSON") or ""
+        path = documents.match_name(names, documents.CAPTION_NAMES, "its JSON") or next(
+            (name for name in names if chats.is_chat(document[name])), ""
+        )
     value = documents.follow(document, path) if path else None
     if value is None and path not in document:
         return None

@@ -14,8 +14,7 @@ from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline.formats.archives.grouping import Sample, group, key_of
 from equipoise.pipeline.formats.archives.headers import TarIndex, list_members
 from equipoise.pipeline.formats.archives.img2dataset import read_tar_metadata
-from equipoise.pipeline.formats.archives.loose import is_picture
-from equipoise.pipeline.formats.archives.samples import Archive, read_samples
+from equipoise.pipeline.formats.archives.samples import COMPRESSED, Archive, read_samples
 from equipoise.pipeline.formats.archives.uniform import read_uniform
 from equipoise.pipeline.formats.fields import images
 from equipoise.pipeline.formats.piece import (
@@ -28,11 +27,9 @@ from equipoise.pipeline.formats.piece import (
     append_members,
     with_offsets,
 )
-from equipoise.pipeline.formats.sources import compression, content, foreign
+from equipoise.pipeline.formats.sources import content, foreign
 from equipoise.pipeline.formats.sources.errors import changed
 from equipoise.pipeline.formats.sources.ranges import read_ranges
-
-_PEEKED_BYTES = 1 << 18
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,11 +69,9 @@ class TarPiece(Piece):
             archive = Archive(url, listing.offsets, listing.sizes, read)
             return read_samples(archive, samples, options, notes)
 
-    def in_place(self) -> bool:
-        if storage.is_remote(self.file.url) or content.is_packed(self.file):
-            return False
-        with content.local_content(self.file) as (descriptor, _):
-            return not _has_compressed_images(descriptor, self.start)
+    def in_place(self, samples: pa.Table) -> bool:
+        is_plain = not (storage.is_remote(self.file.url) or content.is_packed(self.file))
+        return is_plain and not _has_compressed_images(samples)
 
     def unpack(self, samples: pa.Table, options: ReadOptions, scratch: IO[bytes]) -> pa.Array:
         shift = scratch.tell() - self.start
@@ -84,7 +79,7 @@ class TarPiece(Piece):
         content.spool(self.file, scratch, self.start, self.end)
         members = one_array(samples["members"])
         members = with_offsets(members, members.values.field("offset").to_numpy() + shift)
-        if not _has_compressed_images(scratch.fileno(), self.start + shift):
+        if not _has_compressed_images(samples):
             return members
         contents = (
             {
@@ -109,13 +104,8 @@ class TarPiece(Piece):
         return f"{self.file.url}, {listing.problem}{place}."
 
 
-def _has_compressed_images(descriptor: int, start: int) -> bool:
-    """Members such as `1.jpg.gz`, going by the first ones."""
-    listing = list_members(
-        descriptor, start, min(start + _PEEKED_BYTES, os.fstat(descriptor).st_size)
-    )
-    names = [*listing.names, listing.broken_name or ""]
-    return any(is_picture(name) and compression.plain_name(name) != name for name in names)
+def _has_compressed_images(samples: pa.Table) -> bool:
+    return COMPRESSED in samples.column_names and samples[COMPRESSED].null_count < len(samples)
 
 
 def _distrust_the_end(samples: list[Sample], listing: TarIndex) -> None:

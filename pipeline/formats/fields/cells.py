@@ -9,8 +9,10 @@ import warnings
 from contextlib import suppress
 from typing import Any
 
-from equipoise.pipeline.formats.fields import images
+from equipoise.pipeline.formats.fields import chats, images
 
+BLANKS = ("", "na", "n/a", "nan", "null", "none", "<na>", "-", "[]", "\\n")
+_LONGEST_BLANK = 16
 _DATA_URL = re.compile(r"data:image/[^,]{0,80};base64,")
 _BASE64_START = re.compile(r"[\w+/-]{32}", re.ASCII)
 _URL_SAFE = str.maketrans("-_", "+/", "\r\n")
@@ -48,6 +50,29 @@ def as_list(cell: str) -> list[str] | None:
     with suppress(ValueError, SyntaxError), warnings.catch_warnings(action="ignore"):
         return [ast.literal_eval(literal) for literal in re.findall(_LITERAL, cell)]
     return None
+
+
+def is_blank(value: Any) -> bool:
+    """Check whether a cell holds nothing: no text, a word for a missing value, or only such."""
+    if isinstance(value, str):
+        return len(value) <= _LONGEST_BLANK and value.strip().lower() in BLANKS
+    if isinstance(value, list | dict):
+        return all(map(is_blank, value.values() if isinstance(value, dict) else value))
+    return value is None or value == b"" or value != value
+
+
+def spelled_out(cell: Any) -> Any:
+    """Return the list of captions or the conversation that a cell spells out, or else the cell."""
+    if not (isinstance(cell, str) and cell.lstrip().startswith("[")):
+        return cell
+    if (items := as_list(cell)) is not None:
+        return items
+    for parse in (json.loads, ast.literal_eval):
+        with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            with warnings.catch_warnings(action="ignore"):
+                parsed = parse(cell) if "{" in cell[:16] else None
+            return parsed if chats.is_chat(parsed) else cell
+    return cell
 
 
 def images_in(value: Any) -> list[bytes | str]:

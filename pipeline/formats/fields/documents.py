@@ -10,6 +10,7 @@ import orjson
 from equipoise.core.errors import InputError, quote
 from equipoise.core.files import text
 from equipoise.pipeline import limits
+from equipoise.pipeline.formats.fields import chats
 
 # In order of preference, in any letter case.
 CAPTION_NAMES = (
@@ -107,6 +108,8 @@ def _without_surrogates(value: str) -> str:
 
 def as_captions(value: Any) -> list[str | None]:
     """One caption for each pair that the value makes; an empty list still counts as one."""
-    return (
-        [as_text(item) for item in value] or [None] if isinstance(value, list) else [as_text(value)]
-    )
+    if not isinstance(value, list | dict):
+        return [as_text(value)]
+    if chats.is_chat(value):
+        return [as_text(chats.first_answer(value))]
+    return [as_text(item) for item in (value if isinstance(value, list) else [value])] or [None]

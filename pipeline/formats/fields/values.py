@@ -44,6 +44,22 @@ def _items(column: Column) -> list[Any]:
     return list(column.to_pylist())
 
 
+def items(column: Column) -> list[Any]:
+    """Convert a column to Python's values. Text that is not UTF-8 becomes null."""
+    try:
+        return column if isinstance(column, list) else list(column.to_pylist())
+    except UnicodeError:
+        return list(texts(column).to_pylist())
+
+
+def spaced_items(column: Column, most: int) -> list[Any]:
+    """Take at most so many evenly spaced values, among them the first and the last."""
+    if len(column) <= most:
+        return items(column)
+    places = (at * (len(column) - 1) // (most - 1) for at in range(most))
+    return [value for at in places for value in items(column[at : at + 1])]
+
+
 def _decoded(value: Any) -> Any:
     if isinstance(value, list):
         return [_decoded(item) for item in value]

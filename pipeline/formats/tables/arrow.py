@@ -15,6 +15,7 @@ from equipoise.pipeline.formats.sources.ranges import RangeReader
 from equipoise.pipeline.formats.tables import ipc
 from equipoise.pipeline.formats.tables.columns import choose_columns
 from equipoise.pipeline.formats.tables.plain import plain_file, stored_file
+from equipoise.pipeline.formats.tables.preview import Preview
 from equipoise.pipeline.formats.tables.rows import ROWS_SAMPLED, Rows
 from equipoise.pipeline.formats.tables.table import TablePiece, task_rows
 from equipoise.pipeline.formats.tables.typed import TypedRows, naming_damage, spans
@@ -98,11 +99,17 @@ def arrow_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list[Pie
     )
     first = _read(file.url, source, _ranges(messages, places[:sampled]))
     rows = _ArrowRows(file.url, first, 0, min(len(first), ROWS_SAMPLED), 0)
-    columns = choose_columns(rows, options, notes)
     # A batch is loaded whole, so slicing it for its size alone would gain nothing.
+    sizes = [min(messages[place].expanded / TASK_BYTES, 1) for place in places]
+
+    def whole(_: bool) -> Iterator[Rows]:
+        for span in spans(counts, sizes):
+            table = _read(file.url, source, _ranges(messages, [places[at] for at in span.groups]))
+            yield _ArrowRows(file.url, table, span.skip, span.rows, span.first_row)
+
+    columns = choose_columns(Preview(rows, whole), options, notes)
     costs = [
-        max(count / task_rows(columns), min(messages[place].expanded / TASK_BYTES, 1))
-        for place, count in zip(places, counts, strict=True)
+        max(count / task_rows(columns), size) for count, size in zip(counts, sizes, strict=True)
     ]
     return [
         ArrowPiece(

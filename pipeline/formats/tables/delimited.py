@@ -20,11 +20,13 @@ from equipoise.pipeline.formats.tables.columns import KEY_NAMES, NoCaptionsError
 from equipoise.pipeline.formats.tables.dialect import Dialect, is_mostly_text, sniff
 from equipoise.pipeline.formats.tables.image_columns import PATH_NAMES
 from equipoise.pipeline.formats.tables.plain import PlainText, TextPiece, plain_text
+from equipoise.pipeline.formats.tables.preview import Preview
 from equipoise.pipeline.formats.tables.records import Records
 from equipoise.pipeline.formats.tables.rows import Rows, list_names
-from equipoise.pipeline.formats.tables.survey import settle_quoting, survey_rows
+from equipoise.pipeline.formats.tables.survey import Survey, settle_quoting, survey_rows
 
 _SNIFFED_BYTES = 1 << 18
+_SEARCHED_BYTES = 1 << 22
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,9 +104,8 @@ def delimited_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list
             line=line,
             quotes=options.quotes,
         )
-        batches = records.stream(plain.chunks(start, _SNIFFED_BYTES), survey.syntax, line, file.url)
-        first = next(filter(len, batches), None) or records.split(b"", survey.syntax)
-        columns = choose_columns(_DelimitedRows(file.url, names, first), options, notes)
+        table = _preview(plain, file.url, names, survey)
+        columns = choose_columns(table, options, notes)
         if columns.names_files:
             place: dict[str, Any] = {"start": start, "line": line, "columns": columns}
             survey = survey_rows(plain, file.url, survey.syntax, _widths(names), **place)
@@ -114,6 +115,17 @@ def delimited_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list
         )
         for span in survey.spans()
     ]
+
+
+def _preview(plain: PlainText, url: str, names: list[str], survey: Survey) -> Preview:
+    start, line, _ = survey.cuts[0]
+
+    def stretches(size: int) -> Iterator[Rows]:
+        batches = records.stream(plain.chunks(start, size), survey.syntax, line, url)
+        return (_DelimitedRows(url, names, each) for each in batches if len(each))
+
+    no_rows = _DelimitedRows(url, names, records.split(b"", survey.syntax))
+    return Preview(next(stretches(_SNIFFED_BYTES), no_rows), lambda _: stretches(_SEARCHED_BYTES))
 
 
 def _dialect(plain: PlainText, url: str, options: ReadOptions) -> Dialect | None:

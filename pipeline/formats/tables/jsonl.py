@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import polars as pl
+import pyarrow as pa
 
 from equipoise.core.compiled import Array
 from equipoise.core.errors import DamagedFileError
 from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline import limits
-from equipoise.pipeline.formats.fields import documents
+from equipoise.pipeline.formats.fields import documents, images, values
 from equipoise.pipeline.formats.piece import (
     Notes,
     Piece,
@@ -20,11 +22,23 @@ from equipoise.pipeline.formats.tables.columns import NoCaptionsError, choose_co
 from equipoise.pipeline.formats.tables.json_layouts import JsonRows, is_one_row
 from equipoise.pipeline.formats.tables.json_stream import JsonError
 from equipoise.pipeline.formats.tables.plain import PlainText, TextPiece, plain_text, stored_copy
-from equipoise.pipeline.formats.tables.records import Syntax, split
-from equipoise.pipeline.formats.tables.rows import Rows, list_names
+from equipoise.pipeline.formats.tables.preview import Preview
+from equipoise.pipeline.formats.tables.records import Syntax, split, stream
+from equipoise.pipeline.formats.tables.rows import ROWS_SAMPLED, Rows, list_names
 from equipoise.pipeline.formats.tables.survey import survey_rows
 
 _SAMPLED_BYTES = 1 << 20
+# Only the lines that match are parsed in the search for images, which spares a table of captions.
+_IMAGE_SIGN = "|".join(
+    [
+        # The name of a file, but no web link.
+        rf'"(?:(?:s3|gs|file|[A-Za-z]):)?[^":]*\.(?i:{"|".join(images.EXTENSIONS)})(?:#\w*)?"',
+        # The start of an image in base64.
+        r'"(?:data:image|\\?/9j|iVBOR|UklGR|R0lGOD)',
+        # A name that may lack its extension.
+        r'"(?:image|file_?name)"\s*:\s*"[^":]+"',
+    ]
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,10 +134,15 @@ def _is_lines(plain: PlainText, url: str, options: ReadOptions) -> bool:
     )
 
 
+def _lines_with_images(lines: pa.Array) -> list[bytes]:
+    fits = pl.Series(lines).cast(pl.String, strict=False).str.contains(_IMAGE_SIGN)
+    return values.spaced_items(lines.filter(fits.to_arrow()), ROWS_SAMPLED)
+
+
 def _pieces(
     plain: PlainText, file: FileInfo, options: ReadOptions, notes: Notes, unit: str
 ) -> list[Piece]:
-    first, syntax, _ = _first_rows(plain, file.url, unit)
+    first, syntax, more = _first_rows(plain, file.url, unit)
     if not first.count:
         return []
     if 2 * len(first.broken) > first.count:
@@ -131,7 +150,14 @@ def _pieces(
         raise NoCaptionsError(
             f"{first.place(row)}: {problem}. Each row must be an object with a caption."
         )
-    columns = choose_columns(first, options, notes)
+
+    def whole(for_images: bool) -> Iterator[Rows]:
+        for batch in stream(plain.chunks(0, _SAMPLED_BYTES), syntax, 1, file.url) if more else ():
+            lines = batch.fields.view("large_binary")
+            chosen = _lines_with_images(lines) if for_images else lines.to_pylist()
+            yield _JsonRows(file.url, syntax.newline.encode().join(chosen), syntax, 1, unit)
+
+    columns = choose_columns(Preview(first, whole), options, notes)
     survey = survey_rows(plain, file.url, syntax, (1, 1), start=0, line=1, columns=columns)
     return [
         JsonLinesPiece(

@@ -17,7 +17,8 @@ from equipoise.pipeline.formats.sources.compression import plain_name
 from equipoise.pipeline.formats.tables.columns import choose_columns
 from equipoise.pipeline.formats.tables.dialect import Dialect, is_mostly_text
 from equipoise.pipeline.formats.tables.plain import PlainText, TextPiece
-from equipoise.pipeline.formats.tables.records import Syntax, split
+from equipoise.pipeline.formats.tables.preview import Preview
+from equipoise.pipeline.formats.tables.records import Records, Syntax, split, stream
 from equipoise.pipeline.formats.tables.rows import ROWS_SAMPLED, Rows
 from equipoise.pipeline.formats.tables.survey import survey_rows
 
@@ -33,12 +34,12 @@ class NamedLinesPiece(TextPiece):
     """Lines like `1.jpg#0 a dog`, of which only the first space or comma parts two columns."""
 
     def rows(self, options: ReadOptions) -> Rows:
-        return _NamedLines(self.file.url, self.text(options), self.syntax, self.first_line)
+        lines = split(self.text(options), self.syntax, first_line=self.first_line)
+        return _NamedLines(self.file.url, lines)
 
 
 class _NamedLines(Rows):
-    def __init__(self, url: str, text: bytes, syntax: Syntax, first_line: int) -> None:
-        lines = split(text, syntax, first_line=first_line)
+    def __init__(self, url: str, lines: Records) -> None:
         super().__init__(url, ["1", "2"], len(lines))
         texts = values.texts(lines.fields)
         self.broken = dict.fromkeys(pc.indices_nonzero(texts.is_null()).to_pylist(), "not UTF-8")
@@ -77,8 +78,12 @@ def named_line_pieces(
 ) -> list[Piece]:
     start = _start(plain)
     syntax = Syntax("", quotes=False, newline="\n" if b"\n" in start else "\r")
-    first = _NamedLines(file.url, start, syntax, 1)
-    columns = choose_columns(first, replace(options, caption="2"), notes)
+
+    def whole(_: bool) -> Iterator[Rows]:
+        return (_NamedLines(file.url, each) for each in stream(plain.chunks(), syntax, 1, file.url))
+
+    table = Preview(_NamedLines(file.url, split(start, syntax)), whole)
+    columns = choose_columns(table, replace(options, caption="2"), notes)
     survey = survey_rows(plain, file.url, syntax, (1, 1), start=0, line=1, columns=columns)
     return [
         NamedLinesPiece(file=file, columns=columns, copy=plain.copy, syntax=syntax, **span)

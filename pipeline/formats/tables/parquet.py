@@ -21,6 +21,7 @@ from equipoise.pipeline.formats.piece import (
 from equipoise.pipeline.formats.sources.ranges import RangeReader
 from equipoise.pipeline.formats.tables.columns import Columns, choose_columns
 from equipoise.pipeline.formats.tables.plain import plain_file, stored_file
+from equipoise.pipeline.formats.tables.preview import Preview
 from equipoise.pipeline.formats.tables.rows import ROWS_SAMPLED, Rows
 from equipoise.pipeline.formats.tables.table import TablePiece, task_rows
 from equipoise.pipeline.formats.tables.typed import TypedRows, naming_damage, spans
@@ -95,7 +96,12 @@ def parquet_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list[P
     first = _ParquetRows(file.url, source, groups, 0, min(metadata.num_rows, ROWS_SAMPLED), 0)
     if not first.count:
         return []
-    columns = choose_columns(first, options, notes)
+
+    def whole(_: bool) -> Iterator[Rows]:
+        if metadata.num_rows > first.count:
+            yield _ParquetRows(file.url, source, groups, 0, metadata.num_rows, 0)
+
+    columns = choose_columns(Preview(first, whole), options, notes)
     counts = [metadata.row_group(group).num_rows for group in groups]
     return [
         ParquetPiece(

@@ -2,9 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from equipoise.core.compiled import Array
 from equipoise.core.errors import quote
@@ -14,8 +16,20 @@ from equipoise.pipeline.formats.piece import (
 )
 from equipoise.pipeline.formats.sources.partitions import partition_values
 
-# How many of a table's first rows decide what its columns are.
+# How many of a column's values decide what it holds.
 ROWS_SAMPLED = 200
+_ROWS_SEARCHED_AT_ONCE = 1024
+
+
+def _without_blanks(column: Column) -> Column:
+    """Leave out nulls and blank text, without making Python's values of an Arrow column."""
+    if isinstance(column, list):
+        return [each for each in column if not cells.is_blank(each)]
+    if not values.is_text(column.type):
+        return column.drop_null()
+    texts = values.texts(column).drop_null()
+    words = pc.ascii_lower(pc.ascii_trim_whitespace(texts))
+    return texts.filter(pc.invert(pc.is_in(words, pa.array(cells.BLANKS))))
 
 
 def list_names(names: Sequence[str], most: int = 100) -> str:
@@ -59,6 +73,19 @@ class Rows(ABC):
             if found
             else [None] * self.count
         )
+
+    def sample(self, name: str) -> list[Any]:
+        """Return the first values that are not blank, for any name that `find` takes."""
+        return list(islice(chain.from_iterable(self.filled(name)), ROWS_SAMPLED))
+
+    def filled(self, name: str, most: int = _ROWS_SEARCHED_AT_ONCE) -> Iterator[list[Any]]:
+        """Yield the values that are not blank in batches, each thinned evenly to `most`."""
+        size = min(self.count, _ROWS_SEARCHED_AT_ONCE) or 1
+        for column in self.batches(name, size) if name in self.names else [self.find(name) or []]:
+            present = _without_blanks(column)
+            for start in range(0, len(present), size):
+                batch = values.spaced_items(present[start : start + size], most)
+                yield [each for each in batch if not cells.is_blank(each)]
 
     def may_hold_objects(self, name: str) -> bool:
         return self.is_ragged

@@ -16,7 +16,7 @@ from equipoise.core.compiled import Array
 from equipoise.core.files.storage import FileInfo
 from equipoise.core.files.text import storable
 from equipoise.pipeline import limits
-from equipoise.pipeline.formats.fields import cells, documents, images, values
+from equipoise.pipeline.formats.fields import cells, chats, documents, images, values
 from equipoise.pipeline.formats.fields.image_stats import ImageStats
 from equipoise.pipeline.formats.piece import (
     TASK_LOOSE_FILES,
@@ -29,9 +29,10 @@ from equipoise.pipeline.formats.piece import (
 )
 from equipoise.pipeline.formats.sources.content import read_files
 from equipoise.pipeline.formats.tables import image_versions
-from equipoise.pipeline.formats.tables.columns import Columns
+from equipoise.pipeline.formats.tables.columns import Columns, spells_lists
+from equipoise.pipeline.formats.tables.image_columns import several_images_warning
 from equipoise.pipeline.formats.tables.image_files import Lookup, look_up
-from equipoise.pipeline.formats.tables.rows import Rows
+from equipoise.pipeline.formats.tables.rows import ROWS_SAMPLED, Rows
 from equipoise.pipeline.reasons import Reason
 
 _ROWS_IN_HAND = 256
@@ -71,12 +72,12 @@ class TablePiece(Piece):
         table = {"key": keys, "caption": pa.nulls(rows.count, pa.large_string())}
         if columns.caption:
             notes.caption_fields.add(columns.caption)
-            table["caption"] = self.captions(rows)
+            table["caption"] = self._captions(rows, columns.caption, notes)
         if columns.uid:
             table["uid"] = ids[columns.uid]
         if columns.image:
             notes.image_fields.add(self._image_field(options))
-            table |= self._look_at_images(rows, columns.image, reasons, options)
+            table |= self._look_at_images(rows, columns.image, reasons, options, notes)
         is_sample = np.ones(rows.count, np.bool_)
         if columns.status:
             failed = pc.is_in(values.texts(rows.column(columns.status)), _FAILED_DOWNLOADS)
@@ -99,11 +100,19 @@ class TablePiece(Piece):
         )
         return append_members(members, scratch)
 
-    def captions(self, rows: Rows) -> pa.Array:
-        name = self.columns.caption or ""
-        if not self.columns.caption_lists:
-            return values.captions(rows.find(name), rows.broken)
-        return values.captions(list(map(_spelled_list, rows.values(name))), rows.broken)
+    def _captions(self, rows: Rows, name: str, notes: Notes) -> pa.Array:
+        column = rows.find(name)
+        assert column is not None
+        if rows.is_ragged and name in chats.NAMES:
+            # Sets of conversations are often joined into one file, whatever each calls them.
+            forms = [rows.column(each) for each in (name, *chats.NAMES) if each in rows.names]
+            column = [next(filter(None, row), None) for row in zip(column, *forms, strict=True)]
+        if rows.is_ragged or (name in rows.names and rows.may_hold_text(name)):
+            # Later rows may spell out lists though the first ones do not.
+            sample = list(filter(None, values.spaced_items(column, ROWS_SAMPLED)))
+            if self.columns.caption_lists or spells_lists(sample, rows.url, name, notes):
+                column = list(map(cells.spelled_out, values.items(column)))
+        return values.captions(column, rows.broken)
 
     def _image_field(self, options: ReadOptions) -> str:
         """For the summary, with the folder if the reader had to look for it."""
@@ -120,14 +129,14 @@ class TablePiece(Piece):
         return numbers if keys is None else pc.coalesce(keys, numbers)
 
     def _look_at_images(
-        self, rows: Rows, name: str, reasons: Array, options: ReadOptions
+        self, rows: Rows, name: str, reasons: Array, options: ReadOptions, notes: Notes
     ) -> dict[str, pa.Array]:
         is_whole = name in rows.names and rows.holds_bytes(name) and rows.has_all_bytes(name)
         if is_whole and not options.hash_images:
             return {}
         seen, looks = Lookup({}, {}), ImageStats(options)
         files: list[FileInfo | None] = []
-        for batch in self._images(rows, name, seen):
+        for batch in self._images(rows, name, seen, notes):
             usable = []
             for image in batch:
                 size = image.size if isinstance(image, FileInfo) else len(image)
@@ -149,10 +158,15 @@ class TablePiece(Piece):
             **looks.columns(),
         }
 
-    def _images(self, rows: Rows, name: str, seen: Lookup) -> Iterator[list[bytes | FileInfo]]:
+    def _images(
+        self, rows: Rows, name: str, seen: Lookup, notes: Notes
+    ) -> Iterator[list[bytes | FileInfo]]:
         """Each row's bytes or file, in batches whose files are looked up together."""
-        held = map(_first_image, rows.values_at(name))
-        while batch := list(islice(held, _ROWS_IN_HAND)):
+        held, has_several = map(cells.images_in, rows.values_at(name)), False
+        while lists := list(islice(held, _ROWS_IN_HAND)):
+            if not has_several and (has_several := any(len(each) > 1 for each in lists)):
+                notes.warnings.append(several_images_warning(rows.url, name))
+            batch = [next(iter(each), b"") for each in lists]
             paths = [each for each in batch if isinstance(each, str)]
             lookup = look_up(self.columns.image_root, paths, bare=self.columns.bare_names)
             seen.tried.update(lookup.tried)
@@ -177,11 +191,6 @@ class TablePiece(Piece):
 
 def _first_image(value: Any) -> bytes | str:
     return next(iter(cells.images_in(value)), b"")
-
-
-def _spelled_list(value: Any) -> Any:
-    items = cells.as_list(value) if isinstance(value, str) else None
-    return value if items is None else items
 
 
 def _file(image_url: bytes | None, image_version: str | None) -> FileInfo | None:

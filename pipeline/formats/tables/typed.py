@@ -76,10 +76,7 @@ class TypedRows(Rows):
 
     def values(self, name: str) -> Iterator[Any]:
         for _, batch in self._batches([name], _ROWS_WITH_IMAGES):
-            try:
-                yield from batch[name].to_pylist()
-            except UnicodeError:
-                yield from values.texts(batch[name]).to_pylist()
+            yield from values.items(batch[name])
 
     def place(self, row: int) -> str:
         return f"{self.url}, row {self._first_row + row:,}"

@@ -114,7 +114,7 @@ def locate_members(
     ):
         piece, own = pieces[number], samples.slice(first, count)
         with piece.unchanged():
-            in_place = piece.in_place()
+            in_place = piece.in_place(own)
             members = own["members"] if in_place else piece.unpack(own, options, scratch)
         url = piece.file.url.encode(errors="surrogateescape") if in_place else None
         columns = {
