@@ -44,6 +44,12 @@ def cropped(image: Image.Image, share: float) -> Image.Image:
     return image.crop((left, top, image.width - left, image.height - top))
 
 
+def padded(image: Image.Image, colour: str = "white", quality: int = 95) -> bytes:
+    """As img2dataset saves an image by default. A square one is first made oblong."""
+    image = image.resize((160, 120)) if image.width == image.height else image
+    return saved(ImageOps.pad(image, (256, 256), color=colour), quality=quality)
+
+
 _WHITE, _FAINT, _RED = (255, 255, 255, 255), (255, 255, 255, 110), (220, 20, 20, 230)
 # What `--dedup near` is meant to find.
 COPIES: dict[str, Alteration] = {
@@ -66,10 +72,16 @@ HARDER: dict[str, Alteration] = {
     "A dark strip with a credit": lambda image: saved(barred(image)),
     "30% brighter": lambda image: saved(brightened(image, 1.3)),
     "2% cropped from each edge": lambda image: saved(cropped(image, 0.02)),
+    "5% cropped from each edge": lambda image: saved(cropped(image, 0.05)),
+    "5% cropped from the foot": lambda image: saved(
+        image.crop((0, 0, image.width, round(0.95 * image.height)))
+    ),
     "10% cropped from each edge": lambda image: saved(cropped(image, 0.1)),
     "A white border of 10%": lambda image: saved(
         ImageOps.expand(image, image.width // 10, "white")
     ),
+    "Padded to a white square": padded,
+    "Padded to a black square, at quality 70": lambda image: padded(image, "black", 70),
     "Made grey": lambda image: saved(image.convert("L")),
     "Mirrored": lambda image: saved(ImageOps.mirror(image)),
 }

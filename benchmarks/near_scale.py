@@ -2,14 +2,17 @@
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 
 from benchmarks import jobs
 from benchmarks.harness import Row, median_seconds, peak_gigabytes, require
+from equipoise.core.compiled import rows_as_binary
 from equipoise.core.execution.session import ray_session
 from equipoise.core.execution.start import start_ray
 from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.formats.piece import Notes
-from equipoise.pipeline.similarity.signatures import BANDS, DIGIT_BITS, THUMBNAIL_BYTES, WORDS
+from equipoise.pipeline.similarity.signatures import BANDS, DIGIT_BITS, WORDS
+from equipoise.pipeline.similarity.thumbnails import THUMBNAIL_BYTES
 from equipoise.pipeline.stages.filter.near.ranking import Ranking
 from equipoise.pipeline.stages.filter.near.search import search_ranking
 from equipoise.pipeline.stages.pairs import Pairs
@@ -35,9 +38,9 @@ def _noise(pictures: np.ndarray, words: int) -> np.ndarray:
 
 
 class _MadeUpSketches(Sketches):
-    def thumbnails(self, partition: int, samples: np.ndarray) -> np.ndarray:
+    def thumbnails(self, partition: int, samples: np.ndarray) -> pa.Array:
         pictures = _pictures(partition * PARTITION + samples.astype(np.int64))
-        return _noise(pictures, THUMBNAIL_BYTES // 8).view(np.uint8)
+        return rows_as_binary(_noise(pictures, THUMBNAIL_BYTES // 8))
 
 
 class _MadeUpRanking(Ranking):
@@ -48,10 +51,11 @@ class _MadeUpRanking(Ranking):
 def _write(number: int, scan: WorkFolder) -> None:
     rows = np.arange(PARTITION)
     words = _noise(_pictures(number * PARTITION + rows), WORDS).view(np.int64)
-    # Real photos' first four digits collide as often as 16 random bits do.
-    words[:, :BANDS] &= sum(0b01111 << DIGIT_BITS * digit for digit in range(8))
-    sketches = pl.DataFrame({"row": rows, "signature": words}).with_columns(
-        pairs=1, pixels=65_536, file=pl.lit(None, pl.Binary)
+    # Real photos' first four digits collide as often as 14 or 15 random bits do.
+    masks = (0b00111, 0b01111) * 4
+    words[:, :BANDS] &= sum(mask << DIGIT_BITS * digit for digit, mask in enumerate(masks))
+    sketches = pl.DataFrame({"row": rows, "signatures": words}).with_columns(
+        pl.col("signatures").repeat_by(1), pairs=1, pixels=65_536, file=pl.lit(None, pl.Binary)
     )
     scan.write(number, sketches.to_arrow(), "signatures")
     pairs = pl.DataFrame({"key": rows.astype(str), "reason": np.zeros(PARTITION, np.uint8)})

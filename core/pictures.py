@@ -1,17 +1,37 @@
-"""From an image's bytes to the RGB picture that a person would see in a viewer."""
+"""From an image's bytes to the RGB picture that a person would see in a viewer.
+
+Every job decodes through this module, so all agree on what decodes and on which way is up. The
+decoder is Pillow's, since that is what trainers read images with.
+"""
 
 import io
+import re
+from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeVar, TypeVarTuple
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, UnidentifiedImageError
+
+from equipoise.core.isolation import CrashError, isolated
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
 
 # Part of every image encoder's fingerprint. Raise it if any picture comes out otherwise.
 VERSION = 1
 # Encoders enlarge the short side first and crop afterwards, so a thin strip would take gigabytes.
 MAX_ASPECT = 64
+# Where Pillow starts to warn of a decompression bomb.
+MAX_PIXELS = 89_478_485
+# Starts the message of a `DecoderCrashError`.
+CRASHED = "the decoder crashed"
 # Not all that Pillow knows: some of its readers run other programs.
 _FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF", "PPM", "JPEG2000")
+# A JPEG marker that starts a segment, and the segment's length.
+_SEGMENT = re.compile(rb"(?s)\xff([\xc0-\xcf\xda-\xfe])(..)")
+# The markers that start a frame. Only those coded by cosines can be decoded at a reduced size.
+_SCALABLE_FRAMES, _OTHER_FRAMES = b"\xc0\xc1\xc2\xc9\xca", b"\xc3\xc5\xc6\xc7\xcb\xcd\xce\xcf"
 _NEARLY_WHITE = 230
 _TURNS = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -24,25 +44,107 @@ _TURNS = {
 }
 
 
+class UndecodableError(ValueError):
+    """An image does not decode. The message gives the cause."""
+
+
+class TooManyPixelsError(UndecodableError):
+    """An image's header claims more than `MAX_PIXELS`, so it is not decoded."""
+
+
+class DecoderCrashError(UndecodableError):
+    """An image ended the process that was decoding it."""
+
+
+def decode(content: bytes | memoryview, least_side: int | None = None) -> Image.Image:
+    """Decode an image to an upright RGB picture, or raise `UndecodableError`.
+
+    With `least_side`, a large JPEG is decoded at a reduced size that keeps so many pixels a side.
+    """
+    return with_image(content, as_seen, least_side)
+
+
+def with_image(
+    content: bytes | memoryview,
+    function: Callable[[Image.Image, *Arguments], T],
+    *arguments: *Arguments,
+) -> T:
+    """Return `function(opened(content), *arguments)`, or raise `UndecodableError`.
+
+    It runs in a helper process, so an image that crashes its decoder does not end the job.
+    """
+    try:
+        return isolated(_call, bytes(content), function, arguments)
+    except CrashError as crash:
+        raise DecoderCrashError(f"{CRASHED} ({crash})") from None
+
+
+def _call(content: bytes, function: Callable[..., T], arguments: tuple[object, ...]) -> T:
+    try:
+        return function(opened(content), *arguments)
+    except Image.DecompressionBombError:
+        raise TooManyPixelsError(f"an image of over {MAX_PIXELS:,} pixels") from None
+    except UnidentifiedImageError:
+        raise UndecodableError("not an image") from None
+    except Exception as error:  # Each decoder fails in its own way.
+        raise UndecodableError(str(error) or type(error).__name__) from None
+
+
 def opened(content: bytes | memoryview) -> Image.Image:
-    """Reads only the header."""
+    """Read only an image's header, in this process."""
     Image.init()
-    return Image.open(io.BytesIO(content), formats=[one for one in _FORMATS if one in Image.OPEN])
+    image = Image.open(io.BytesIO(content), formats=[one for one in _FORMATS if one in Image.OPEN])
+    if image.width * image.height > MAX_PIXELS:
+        raise Image.DecompressionBombError
+    if image.format in ("JPEG", "MPO") and not _is_scalable(content):
+        # Asked for a smaller size, Pillow would write the whole image past the end of its buffer.
+        # It heeds only the first draft, so this one keeps the full size.
+        image.draft(None, None)
+    return image
 
 
-def as_seen(image: Image.Image) -> Image.Image:
-    """An upright, opaque, 8-bit photo comes out as from `convert("RGB")`."""
+def _is_scalable(jpeg: bytes | memoryview) -> bool:
+    at = 0
+    while segment := _SEGMENT.search(jpeg, at):
+        if segment[1] in _SCALABLE_FRAMES + _OTHER_FRAMES:
+            return segment[1] in _SCALABLE_FRAMES
+        at = segment.start(2) + int.from_bytes(segment[2])
+    return False
+
+
+def as_seen(image: Image.Image, least_side: int | None = None) -> Image.Image:
+    """Make an opened image upright, opaque and 8-bit RGB. Of a thin strip, take the middle."""
+    return in_rgb(_middle(upright(image, least_side)[0]))
+
+
+def as_stored(image: Image.Image, least_side: int | None = None) -> Image.Image:
+    """Only convert an opened image to RGB, as the encoders of the first release did."""
+    image.draft(None, (least_side, least_side) if least_side else None)
+    return image.convert("RGB")
+
+
+def upright(
+    image: Image.Image, least_side: int | None = None
+) -> tuple[Image.Image, tuple[int, int]]:
+    """Decode an opened image, and turn it as its Exif or XMP says. Also return its full size.
+
+    Only an image straight from its file is turned. A caller's copy may have been already.
+    """
+    (width, height), orientation = image.size, 1
+    image.draft(None, (least_side, least_side) if least_side else None)
     image.load()
-    return _opaque(_in_8_bits(_middle(_upright(image))))
-
-
-def _upright(image: Image.Image) -> Image.Image:
-    """Only an image straight from its file is turned. A caller's copy may have been already."""
-    turn = None
     # Broken metadata spoils no pixel. `ImageOps.exif_transpose` would also have to rewrite it.
     with suppress(Exception):
-        turn = _TURNS.get(image.getexif()[ExifTags.Base.Orientation]) if image.format else None
-    return image if turn is None else image.transpose(turn)
+        orientation = int(image.getexif()[ExifTags.Base.Orientation]) if image.format else 1
+    if orientation not in _TURNS:
+        return image, (width, height)
+    size = (height, width) if orientation > 4 else (width, height)
+    return image.transpose(_TURNS[orientation]), size
+
+
+def in_rgb(image: Image.Image) -> Image.Image:
+    """Make a decoded image opaque and 8-bit RGB. A photo comes out as from `convert("RGB")`."""
+    return _opaque(_in_8_bits(image))
 
 
 def _middle(image: Image.Image) -> Image.Image:

@@ -15,8 +15,6 @@ JSON_DEPTH = 100
 
 VECTOR_WIDTH = 16_384
 
-# Where Pillow starts to warn of a decompression bomb.
-PIXELS = 89_478_485
 MEMBER_BYTES = 1 << 30
 MEMBER_NAME_BYTES = 4 << 10
 

@@ -51,6 +51,12 @@ def read_pairs(piece: Piece, options: ReadOptions, notes: Notes, *, lacks_images
     if too_long.any():
         reasons[too_long] = Reason.DAMAGED
         captions = pc.if_else(too_long, None, captions)
+    if image_stats.PROBLEM in pairs.column_names:
+        crashed = pairs[image_stats.PROBLEM].to_numpy() == Reason.DAMAGED
+        for key in dict.fromkeys(pairs["key"].filter(crashed).to_pylist()):
+            problem = f"sample {quote(key)}: the decoder crashed on its image"
+            notes.damaged_sample(piece.file.url, f"{piece.file.url}, {problem}.")
+        reasons[crashed] = Reason.DAMAGED
     if options.clean:
         captions = cleaning.clean_all(captions)
         pairs = pairs.drop_columns("caption").append_column("caption", captions)

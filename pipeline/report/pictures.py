@@ -1,18 +1,18 @@
 """Pairs as the page shows them."""
 
 import base64
-import io
-import warnings
 from dataclasses import dataclass
 
 import pyarrow as pa
 
+from equipoise.core.errors import quote
+from equipoise.core.progress import log
 from equipoise.pipeline.formats.piece import ReadOptions
 from equipoise.pipeline.pools.part import Part
 from equipoise.pipeline.stages.read.plan import Partition
 
 _CAPTION_CHARACTERS = 200
-_THUMBNAIL_PIXELS = (160, 160)
+_THUMBNAIL_SIDE = 160
 
 
 @dataclass(frozen=True)
@@ -38,21 +38,21 @@ def pictures_of(pieces: Partition, pairs: pa.Table, options: ReadOptions) -> lis
     """Make the pictures of these pairs, which are of one partition, in order, and have images."""
     texts = pairs.select(["key", "caption"]).to_pylist()
     return [
-        Picture(shortened(pair["key"]), shortened(pair["caption"]), *_thumbnail(content))
+        Picture(
+            shortened(pair["key"]), shortened(pair["caption"]), *_thumbnail(pair["key"], content)
+        )
         for pair, content in zip(texts, Part(pieces, options, {}).images(pairs), strict=True)
     ]
 
 
-def _thumbnail(content: bytes) -> tuple[str, str]:
-    from equipoise.core.pictures import as_seen
-    from equipoise.pipeline.similarity.thumbnails import open_image
+def _thumbnail(key: str, content: bytes) -> tuple[str, str]:
+    from equipoise.core.pictures import DecoderCrashError, UndecodableError, with_image
+    from equipoise.core.recoding import preview
 
     try:
-        with warnings.catch_warnings(action="ignore"):
-            image = open_image(content)
-            size = f"{image.width} × {image.height}"
-            image.thumbnail(_THUMBNAIL_PIXELS)
-            as_seen(image).save(encoded := io.BytesIO(), "JPEG", quality=70)
-    except Exception:  # Decoders raise all kinds, and a picture that will not show is no failure.
+        jpeg, (width, height) = with_image(content, preview, _THUMBNAIL_SIDE)
+    except UndecodableError as error:
+        if isinstance(error, DecoderCrashError):
+            log.warning("On sample %s, %s. --check-images --skip-bad drops it.", quote(key), error)
         return "", ""
-    return base64.b64encode(encoded.getvalue()).decode(), size
+    return base64.b64encode(jpeg).decode(), f"{width} × {height}"

@@ -1,7 +1,7 @@
 """Locality-sensitive hashes of thumbnails.
 
-The features are the low frequencies of brightness, faded toward the edges, where watermarks lie,
-and the lowest of colour. A *digit* says which of 16 random projections is largest, and its sign.
+The features are the low frequencies of brightness, faded toward the edges, where watermarks lie
+and crops move most. A *digit* says which of 16 random projections is largest, and its sign.
 A *band* is a row of digits, of which copies nearly always share the first few in some band. The
 *bits* are the signs of further projections, and differ in proportion to the features' angle.
 """
@@ -12,19 +12,15 @@ from functools import cache
 import numpy as np
 
 from equipoise.core.compiled import Array
+from equipoise.pipeline.similarity.thumbnails import FINE_SIDE, THUMBNAIL_BYTES, planes
 
-SIDE = 16
-THUMBNAIL_BYTES = SIDE * SIDE * 3
 BANDS, DIGITS, DIGIT_BITS = 12, 8, 5
 BIT_WORDS = 2
 WORDS = BANDS + BIT_WORDS
 
 _CHOICES = 1 << (DIGIT_BITS - 1)
-_BRIGHTNESS_FREQUENCIES, _COLOUR_FREQUENCIES = 12, 3
-# Red, green and blue in brightness, and in the two differences of colour.
-_CHANNELS = np.array([[77, 150, 29], [-43, -85, 128], [128, -107, -21]], np.float64)
-# Flatter thumbnails show mostly noise. Products on white and photos at night have more.
-_LEAST_CONTRAST = 4
+# More would tell unrelated photos apart sooner, but would lose cropped copies.
+_FREQUENCIES = 8
 _BATCH = 1024
 
 
@@ -43,36 +39,30 @@ def signatures(thumbnails: Array) -> Array:
     return found
 
 
-def is_flat(thumbnails: Array) -> Array:
-    cells = thumbnails.reshape(len(thumbnails), SIDE * SIDE, 3)
-    brightness = sum(cells[..., at] * np.int32(each) for at, each in enumerate(_CHANNELS[0]))
-    return np.asarray(np.std(brightness, axis=1) < _LEAST_CONTRAST * 256)
-
-
-def noise_for(image_hash: bytes) -> Array:
+def noise_for(image_hash: bytes) -> bytes:
     """In place of a thumbnail that says nothing. It is like no other but that of the same bytes."""
-    return np.frombuffer(hashlib.shake_128(image_hash).digest(THUMBNAIL_BYTES), np.uint8)
+    return hashlib.shake_128(image_hash).digest(THUMBNAIL_BYTES)
 
 
 def _features(thumbnails: Array) -> Array:
     """Whole numbers below 2¹⁶, from sums that are exact, so that every machine agrees."""
-    cells = thumbnails.reshape(len(thumbnails), SIDE * SIDE, 3).astype(np.float64)
-    channels = (cells @ _CHANNELS.T).transpose(2, 0, 1)
-    waves = _waves(_BRIGHTNESS_FREQUENCIES), *[_waves(_COLOUR_FREQUENCIES)] * 2
-    features = np.hstack([each @ own for each, own in zip(channels, waves, strict=True)])
+    features = planes(thumbnails)[0].reshape(-1, FINE_SIDE**2).astype(np.float64) @ _waves()
     largest = np.maximum(abs(features).max(1, keepdims=True), 1)
     return np.asarray(np.rint(features / largest * 65535), np.float32)
 
 
 @cache
-def _waves(frequencies: int) -> Array:
+def _waves() -> Array:
     """Photos' amplitudes fall with frequency, so each wave is raised by its own to even them."""
-    places, numbers = (np.arange(SIDE) + 0.5) / SIDE, np.arange(frequencies)
+    places, numbers = (np.arange(FINE_SIDE) + 0.5) / FINE_SIDE, np.arange(_FREQUENCIES)
     along = np.cos(np.pi * np.outer(places, numbers)) * np.sin(np.pi * places)[:, None]
-    waves = np.kron(along, along)
     # No wave may answer to an even field, so that brightening changes only the features' length.
-    waves -= np.outer(waves[:, 0], waves.sum(0) / waves[:, 0].sum())
-    waves *= np.hypot(*np.meshgrid(numbers, numbers)).ravel()
+    along[:, 1:] -= np.outer(along[:, 0], along[:, 1:].sum(0) / along[:, 0].sum())
+    down, across = np.meshgrid(numbers, numbers)
+    # Waves in one direction count for half, since all padded images have the same stripes.
+    waves = (
+        np.kron(along, along) * (np.hypot(down, across) * np.where(down * across, 1, 0.5)).ravel()
+    )
     return np.asarray(np.rint(1000 * waves[:, 1:]))
 
 
@@ -80,7 +70,7 @@ def _waves(frequencies: int) -> Array:
 def _projections() -> Array:
     """Signs from a fixed stream, which no library's version changes."""
     shape = (
-        _BRIGHTNESS_FREQUENCIES**2 + 2 * _COLOUR_FREQUENCIES**2 - 3,
+        _FREQUENCIES**2 - 1,
         64 * BIT_WORDS + BANDS * DIGITS * _CHOICES,
     )
     stream = np.frombuffer(hashlib.shake_128(b"signs").digest(shape[0] * shape[1]), np.uint8)

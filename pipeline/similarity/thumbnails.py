@@ -1,106 +1,122 @@
-"""One decoding of an image, at reduced size: whether it is sound, how large, and how it looks."""
+"""One decoding of an image, at reduced size: whether it is sound, how large, and how it looks.
 
-import warnings
-from contextlib import suppress
-from functools import lru_cache
+A *thumbnail* is 32 × 32 cells of brightness, and then 16 × 16 of each of JPEG's Cb and Cr. An image
+has one of all of it. If it has a plain border, it has a second of what lies inside. The helper
+processes that decode import this module, so it imports neither numba nor Arrow.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
-import simplejpeg
+from numpy.typing import NDArray
 from PIL import Image
 
-from equipoise.core.compiled import Array
-from equipoise.core.pictures import as_seen, opened
-from equipoise.pipeline import limits
+from equipoise.core import pictures
 from equipoise.pipeline.reasons import Reason
-from equipoise.pipeline.similarity.signatures import SIDE
 
-# Below this, the decoder's blocks would show in the thumbnail.
-_DECODED_SIDE = 2 * SIDE
+SIDE, FINE_SIDE = 16, 32
+THUMBNAIL_BYTES = FINE_SIDE**2 + 2 * SIDE**2
+# The Cb and Cr of a cell that has no colour.
+NEUTRAL = 128
+
+# Below this, too little would be left inside a wide border.
+_DECODED_SIDE = 3 * FINE_SIDE
 _SHRUNK_FIRST_PIXELS, _SHRUNK_SIZE = 1 << 22, (1024, 1024)
-_EXIF_WITHIN = 1 << 17
-_WEIGHT = 256
+# How far a line of a border may be from its level, in the mean and in any pixel, out of 255.
+# JPEG leaves ripples beside the picture.
+_BORDER_MEAN, _BORDER_MOST = 4, 32
+# In pixels a side, and as a share of the area. A thinner border passes for a small crop.
+_LEAST_INSIDE, _MOST_INSIDE = 6, 0.96
+# Flatter thumbnails show mostly noise. Products on white and photos at night have more.
+_LEAST_CONTRAST = 4
 
 
 class DecodedImage(NamedTuple):
-    """An image's size and thumbnail, or the reason why it could not be decoded."""
+    """An image's size and thumbnails, or the reason why it could not be decoded."""
 
     problem: Reason
     width: int | None = None
     height: int | None = None
-    thumbnail: bytes | None = None
+    # End to end. Flat ones are left out, so there may be none.
+    thumbnails: bytes | None = None
 
 
-def decode_image(content: bytes) -> DecodedImage:
-    """What Pillow decodes is sound, since that is what training reads images with."""
-    # libjpeg-turbo by itself is quicker. Whatever it doubts, Pillow decides.
-    if content.startswith(b"\xff\xd8") and content.find(b"Exif\0\0", 0, _EXIF_WITHIN) < 0:
-        with suppress(ValueError):
-            return _plain_jpeg(content)
+def decode_image(content: bytes, *, sketch: bool = True) -> DecodedImage:
+    """Decode an image, and with `sketch` make its thumbnails. A crash counts as `DAMAGED`."""
     try:
-        with warnings.catch_warnings(action="ignore"):
-            return _any_image(content)
-    except Image.DecompressionBombError:
+        return DecodedImage(Reason.NONE, *pictures.with_image(content, _measure, sketch))
+    except pictures.TooManyPixelsError:
         return DecodedImage(Reason.HUGE_IMAGE)
-    except Exception:  # Decoders raise all kinds.
+    except pictures.DecoderCrashError:
+        return DecodedImage(Reason.DAMAGED)
+    except pictures.UndecodableError:
         return DecodedImage(Reason.BAD_IMAGE)
 
 
-def open_image(content: bytes) -> Image.Image:
-    """Reads only the header."""
-    image = opened(content)
-    if image.width * image.height > limits.PIXELS:
-        raise Image.DecompressionBombError
-    return image
+def planes(thumbnails: NDArray[np.uint8]) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
+    """Split rows of thumbnails into their squares of brightness and their pairs of colour."""
+    brightness, colour = np.split(thumbnails, [FINE_SIDE**2], axis=1)
+    return brightness.reshape(-1, FINE_SIDE, FINE_SIDE), colour.reshape(-1, 2, SIDE, SIDE)
 
 
-def _plain_jpeg(content: bytes) -> DecodedImage:
-    height, width, colours, _ = simplejpeg.decode_jpeg_header(content)
-    if width * height > limits.PIXELS or colours in ("CMYK", "YCCK"):
-        raise ValueError
-    scale = _jpeg_scale(width, height)
-    pixels = simplejpeg.decode_jpeg(
-        content, min_height=-(-height // scale), min_width=-(-width // scale), min_factor=scale
-    )
-    return DecodedImage(
-        Reason.NONE, width, height, _thumbnail(pixels, width / scale, height / scale)
-    )
-
-
-def _jpeg_scale(width: int, height: int) -> int:
-    return next((each for each in (8, 4, 2) if min(width, height) >= each * _DECODED_SIDE), 1)
-
-
-def _any_image(content: bytes) -> DecodedImage:
-    image = open_image(content)
-    width, height = image.size
-    image.draft(None, (3 * _DECODED_SIDE, 3 * _DECODED_SIDE))
+def _measure(image: Image.Image, sketch: bool) -> tuple[int, int, bytes | None]:
+    image, size = pictures.upright(image, _DECODED_SIDE if sketch else 1)
+    if not sketch:
+        return *size, None
     if image.width * image.height > _SHRUNK_FIRST_PIXELS and not image.mode.startswith("I"):
         image.thumbnail(_SHRUNK_SIZE, Image.Resampling.BOX)
-    seen = as_seen(image)
-    if (seen.width > seen.height) != (image.width > image.height):
-        width, height = height, width
-    scale = max(1, min(seen.size) // _DECODED_SIDE)
-    pixels = np.asarray(seen.reduce(scale))
-    return DecodedImage(
-        Reason.NONE, width, height, _thumbnail(pixels, seen.width / scale, seen.height / scale)
+    image = pictures.in_rgb(image)
+    if (scale := min(image.size) // (2 * _DECODED_SIDE)) > 1:
+        image = image.reduce(scale)
+    inside = _inside_border(image)
+    return *size, _thumbnail(image) + (_thumbnail(image.crop(inside)) if inside else b"")
+
+
+def _thumbnail(image: Image.Image) -> bytes:
+    """Make a thumbnail, or none of a flat image. Pillow's sums are the same on every machine."""
+    small = image.resize((FINE_SIDE, FINE_SIDE), Image.Resampling.BILINEAR, reducing_gap=2)
+    brightness, blue, red = small.convert("YCbCr").split()
+    cells = brightness.tobytes()
+    levels = np.frombuffer(cells, np.uint8).astype(np.float64)
+    if levels @ levels / len(cells) - (levels.sum() / len(cells)) ** 2 < _LEAST_CONTRAST**2:
+        return b""
+    return cells + blue.reduce(2).tobytes() + red.reduce(2).tobytes()
+
+
+def _inside_border(image: Image.Image) -> tuple[int, int, int, int] | None:
+    """Find the box inside a plain border, on whichever sides it lies.
+
+    Only brightness counts, since JPEG smears a picture's colours far into its border. Where plain
+    edges differ, the border is the one that trims most.
+    """
+    levels, boxes = np.asarray(image.convert("L"), np.int16), []
+    for level in _plain_edges(levels):
+        away = abs(levels - level)
+        top, bottom = _lines_inside(away)
+        left, right = _lines_inside(away[top:bottom].T) if bottom > top else (0, 0)
+        if min(bottom - top, right - left) >= _LEAST_INSIDE:
+            boxes.append(((bottom - top) * (right - left), (left, top, right, bottom)))
+    area, box = min(boxes, default=(levels.size, None))
+    return box if area < _MOST_INSIDE * levels.size else None
+
+
+def _plain_edges(levels: NDArray[np.int16]) -> set[int]:
+    """Find the levels of the edges that are plain."""
+    found = set()
+    for edge in (levels[0], levels[-1], levels[:, 0], levels[:, -1]):
+        median = int(np.sort(edge)[len(edge) // 2])
+        if abs(edge - median).sum() <= _BORDER_MEAN * len(edge):
+            found.add(median)
+    return found
+
+
+def _lines_inside(away: NDArray[np.int16]) -> tuple[int, int]:
+    """Given each pixel's distance from the border's level, find the rows between the borders."""
+    lines = np.flatnonzero(
+        (away.sum(1) > _BORDER_MEAN * away.shape[1]) | (away.max(1) > _BORDER_MOST)
     )
-
-
-def _thumbnail(pixels: Array, width: float, height: float) -> bytes:
-    """A reduced image's last pixels are only partly inside it. Every sum is a whole number below
-    2²⁴, so no machine rounds it otherwise."""
-    rows = _weights(len(pixels), height) @ pixels.reshape(len(pixels), -1).astype(np.float32)
-    cells = _weights(pixels.shape[1], width) @ rows.reshape(SIDE, -1, 3)
-    return bytes(np.rint(cells / _WEIGHT**2).astype(np.uint8).data)
-
-
-@lru_cache(4096)
-def _weights(pixels: int, extent: float) -> Array:
-    """Of each pixel in each cell: a triangle filter at twice the resolution, added in pairs."""
-    step, places = extent / (2 * SIDE), np.arange(pixels)
-    centres = (np.arange(2 * SIDE)[:, None] + 0.5) * step
-    halves = np.maximum(0, 1 - abs(places + 0.5 - centres) / max(step, 1))
-    halves *= np.clip(extent - places, 0, 1)
-    shares = (halves / halves.sum(1, keepdims=True)).reshape(SIDE, 2, -1).mean(1)
-    return np.asarray(np.diff(np.rint(shares.cumsum(1) * _WEIGHT), prepend=0), np.float32)
+    if not len(lines):
+        return 0, 0
+    first, end = int(lines[0]), int(lines[-1]) + 1
+    # The line next to a border is partly of its colour.
+    return first + (first > 0), end - (end < len(away))

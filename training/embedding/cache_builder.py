@@ -1,7 +1,7 @@
 """Lists a pool's pairs, and encodes into the cache whatever it lacks."""
 
 from collections import Counter
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 
@@ -10,6 +10,7 @@ import numpy as np
 from equipoise.core.errors import InputError, quote
 from equipoise.core.execution.engine import Engine
 from equipoise.core.output.work import WorkFolder
+from equipoise.core.pictures import CRASHED
 from equipoise.core.progress import format_duration, log, progress
 from equipoise.pipeline.pools.part import Part
 from equipoise.pipeline.scoring.options import ShardOptions
@@ -102,7 +103,7 @@ class CacheBuilder:
             for chunk, result in finished:
                 self.encoded[chunk.tower] += len(chunk) - len(result.failures)
                 broken |= result.failures
-                if len(broken) > allowed:
+                if self._count_against_limit(broken.values()) > allowed:
                     break
         for listing in listings if broken else ():
             listing.note_broken_images(broken)
@@ -150,12 +151,17 @@ class CacheBuilder:
         for listing, rows, is_wanted in zip(listings, usable, per_part, strict=False):
             yield from blocks_of(tower, listing.part, listing.url, rows[is_wanted])
 
+    def _count_against_limit(self, problems: Iterable[str]) -> int:
+        """Count the problems that `--max-skipped` limits. `--skip-bad` excuses a crash."""
+        return sum(not (self.config.skip_bad and CRASHED in each) for each in problems)
+
     def _check_skipped(self, listings: list[PartListing]) -> None:
         read = sum(len(listing) for listing in listings)
         skipped = sum(len(listing.problems) for listing in listings)
         if not read:
             raise InputError("The pool holds no samples.")
-        if skipped > self.config.max_skipped * read or skipped == read:
+        counted = sum(self._count_against_limit(each.problems.values()) for each in listings)
+        if counted > self.config.max_skipped * read or skipped == read:
             url = self._skipped_url
             source, key, reason = write_skipped(url, listings).row(0)
             raise InputError(

@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 import torch
-from PIL import Image, UnidentifiedImageError
+from PIL import Image
 from torch import Tensor
 
 from equipoise.core.errors import InputError
-from equipoise.core.pictures import opened
+from equipoise.core.pictures import UndecodableError
 from equipoise.training.embedding.cache import Vectors
 from equipoise.training.encoders.encoder import Encoder
 from equipoise.training.encoders.tuning import FULL
@@ -52,15 +52,9 @@ def encode_images(
 
     def prepare(picture: Picture) -> Tensor | str:
         try:
-            if not isinstance(picture, Image.Image):
-                picture = opened(picture)
-                picture.draft(None, (least, least) if least else None)
-            picture = encoder.rgb(picture)
-        except UnidentifiedImageError:
-            return "not an image"
-        except Exception as error:  # Each decoder fails in its own way.
-            return str(error) or type(error).__name__
-        return encoder.prepare(picture)
+            return encoder.prepare(encoder.rgb(picture, least or None))
+        except UndecodableError as error:
+            return str(error)
 
     failures: dict[int, str] = {}
     size = IMAGE_BATCH[device]

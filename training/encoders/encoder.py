@@ -85,9 +85,14 @@ class Encoder:
     # Where the model ends by scaling its vectors to length 1: the encoder without that step.
     before_normalising: "Encoder | None" = None
 
-    def rgb(self, image: Image.Image) -> Image.Image:
-        """Convert a decoded image to the picture that `prepare` takes."""
-        return pictures.as_seen(image) if self.corrects_pictures else image.convert("RGB")
+    def rgb(
+        self, image: bytes | memoryview | Image.Image, least_side: int | None = None
+    ) -> Image.Image:
+        """Decode an image to the picture that `prepare` takes, as `pictures.decode` does."""
+        convert = pictures.as_seen if self.corrects_pictures else pictures.as_stored
+        if isinstance(image, Image.Image):
+            return convert(image)
+        return pictures.with_image(image, convert, least_side)
 
     @cached_property
     def identity(self) -> Identity:

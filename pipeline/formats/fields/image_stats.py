@@ -30,8 +30,9 @@ class ImageStats:
         if self._options.check_images or self._options.sketch_images:
             from equipoise.pipeline.similarity.thumbnails import DecodedImage, decode_image
 
+            sketch = self._options.sketch_images
             self._decoded.append(
-                decode_image(content) if content else DecodedImage(Reason.BAD_IMAGE)
+                decode_image(content, sketch=sketch) if content else DecodedImage(Reason.BAD_IMAGE)
             )
 
     def columns(self) -> dict[str, pa.Array]:

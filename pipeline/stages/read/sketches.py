@@ -5,39 +5,39 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from equipoise.core.compiled import Array, binary_as_rows
+from equipoise.core.compiled import Array, one_array
 from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.formats.fields import image_stats
-from equipoise.pipeline.similarity.signatures import THUMBNAIL_BYTES, is_flat, noise_for, signatures
+from equipoise.pipeline.similarity.likeness import is_grey, split_thumbnails
+from equipoise.pipeline.similarity.signatures import WORDS, noise_for, signatures
 
 # More rows that name one file are no photo's captions, but a placeholder's.
 MOST_ROWS_OF_A_FILE = 20
 # The kinds of file that are stored for each partition.
 SKETCH_FILES = ("signatures", "thumbnails")
-_BATCH = 8192
 
 
 @dataclass(frozen=True)
 class Sketches:
-    """A tiny thumbnail of each image, and a signature by which similar ones can be found."""
+    """Tiny thumbnails of each image, with a signature of each by which to find similar ones."""
 
     work: WorkFolder
 
     def read(self, partition: int) -> pl.DataFrame:
         """Read a row for each sample that has an image.
 
-        It has the sample's first `row`, its number of `pairs`, its `pixels`, its `signature`, and
+        It has the sample's first `row`, its number of `pairs`, its `pixels`, its `signatures`, and
         the `file` that it may share with other rows of a table.
         """
         return pl.DataFrame(self.work.read(partition, "signatures"))
 
-    def thumbnails(self, partition: int, samples: Array) -> Array:
-        """Read the thumbnails of these rows of `read`."""
+    def thumbnails(self, partition: int, samples: Array) -> pa.Array:
+        """Read the thumbnails of these rows of `read`, as one binary value for each."""
         if not len(samples):
-            return np.zeros((0, THUMBNAIL_BYTES), np.uint8)
-        stored = self.work.read(partition, "thumbnails")["bytes"].to_numpy()
-        return np.asarray(stored.reshape(-1, THUMBNAIL_BYTES)[samples])
+            return pa.array([], pa.large_binary())
+        return one_array(self.work.read(partition, "thumbnails")["bytes"].take(samples))
 
     def write(self, partition: int, pairs: pa.Table) -> pa.Table:
         """Store a partition's sketches, and return its pairs without their thumbnails."""
@@ -57,26 +57,27 @@ class Sketches:
             np.asarray(own[image_stats.HASH].is_valid()),
         )
         rows, counts = rows[has_image[rows]], counts[has_image[rows]]
-        thumbnails = np.empty((len(rows), THUMBNAIL_BYTES), np.uint8)
-        for start in range(0, len(rows), _BATCH):
-            _fill(thumbnails[start : start + _BATCH], own.take(rows[start : start + _BATCH]))
-        table = pl.DataFrame(own.drop_columns(image_stats.THUMBNAIL).take(rows)).select(
+        samples = own if len(rows) == len(own) else own.take(rows)
+        thumbnails = _thumbnails_or_noise(samples)
+        each, bounds = split_thumbnails(thumbnails)
+        words = pa.FixedSizeListArray.from_arrays(signatures(each).ravel(), WORDS)
+        pixels = pl.col(image_stats.SIZE["width"]) * pl.col(image_stats.SIZE["height"])
+        table = pl.DataFrame(samples.drop_columns(image_stats.THUMBNAIL)).select(
             row=rows,
             pairs=counts,
-            pixels=(
-                pl.col(image_stats.SIZE["width"]) * pl.col(image_stats.SIZE["height"])
-            ).fill_null(0),
-            signature=pl.Series(signatures(thumbnails)),
+            # A grey copy ranks just after the colour image of its size.
+            pixels=pixels.fill_null(0) - pl.Series(is_grey(each)[bounds[:-1]]),
+            signatures=pl.Series(pa.LargeListArray.from_arrays(bounds, words)),
             file=pl.when(pl.len().over("image_url") <= MOST_ROWS_OF_A_FILE).then("image_url"),
         )
         self.work.write(partition, table.to_arrow(), "signatures")
-        self.work.write(partition, pa.table({"bytes": thumbnails.ravel()}), "thumbnails")
+        self.work.write(partition, pa.table({"bytes": thumbnails}), "thumbnails")
         return pairs.select([name for name in pairs.column_names if name != image_stats.THUMBNAIL])
 
 
-def _fill(thumbnails: Array, samples: pa.Table) -> None:
-    """Copy the thumbnails. A flat or broken image gets noise, so it matches only its own bytes."""
-    filled = samples[image_stats.THUMBNAIL].fill_null(bytes(THUMBNAIL_BYTES))
-    thumbnails[:] = binary_as_rows(filled)
-    for at in np.flatnonzero(is_flat(thumbnails)):
-        thumbnails[at] = noise_for(samples[image_stats.HASH][at].as_py())
+def _thumbnails_or_noise(samples: pa.Table) -> pa.Array:
+    """A flat or broken image gets noise for a thumbnail, so it matches only its own bytes."""
+    thumbnails = one_array(samples[image_stats.THUMBNAIL])
+    has_none = pc.equal(thumbnails.fill_null(b""), b"")
+    noise = map(noise_for, samples[image_stats.HASH].filter(has_none).to_pylist())
+    return pc.replace_with_mask(thumbnails, has_none, pa.array(noise, pa.large_binary()))

@@ -3,20 +3,25 @@ import zlib
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageOps
 
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.similarity.thumbnails import decode_image
-from support.photos import photo, saved
+from support.photos import photo, saved, turned_by_xmp
 
 
 def cells(content):
-    return np.frombuffer(decode_image(content).thumbnail, np.uint8).astype(int)
+    return np.frombuffer(decode_image(content).thumbnails, np.uint8).astype(int)
 
 
-def turned(image):
+def pillows_thumbnail(image):
+    brightness, *colour = image.resize((32, 32), Image.Resampling.BILINEAR).convert("YCbCr").split()
+    return np.concatenate([np.ravel(brightness), *(np.ravel(each.reduce(2)) for each in colour)])
+
+
+def turned(image, format="JPEG"):
     (exif := Image.Exif())[274] = 6
-    return saved(image.transpose(Image.Transpose.ROTATE_90), quality=95, exif=exif)
+    return saved(image.transpose(Image.Transpose.ROTATE_90), format, exif=exif)
 
 
 FORMS = {
@@ -25,6 +30,8 @@ FORMS = {
     "cmyk": lambda image: saved(image.convert("CMYK"), quality=95),
     "with a trailer": lambda image: saved(image, quality=95) + b"camera notes",
     "turned by exif": turned,
+    "turned by xmp": turned_by_xmp,
+    "a turned tiff": lambda image: turned(image, "TIFF"),
     "rgba": lambda image: saved(image.convert("RGBA"), "PNG", compress_level=1),
     "webp": lambda image: saved(image, "WEBP", quality=95, method=0),
     "bmp": lambda image: saved(image, "BMP"),
@@ -36,7 +43,7 @@ FORMS = {
 @pytest.mark.parametrize("size", [(101, 67), (411, 387), (2403, 1801)])
 def test_any_form_of_an_image_has_its_size_and_nearly_pillows_thumbnail(form, size):
     image = photo(0, size)
-    expected = np.asarray(image.resize((32, 32), Image.Resampling.BILINEAR).reduce(2)).ravel()
+    expected = pillows_thumbnail(image)
     content = FORMS[form](image)
     assert decode_image(content)[:3] == (Reason.NONE, *size)
     assert abs(cells(content) - expected).mean() < 1.5
@@ -70,3 +77,13 @@ def test_a_pixel_bomb_is_known_by_its_header(side):
         png[:12] + header + struct.pack(">I", zlib.crc32(header)) + png[33:],
     ):
         assert decode_image(content).problem == Reason.HUGE_IMAGE
+
+
+@pytest.mark.parametrize("colour", ["white", "black", "#3a7"])
+@pytest.mark.parametrize("border", [(0, 40, 0, 40), (70, 0, 70, 0), (30,) * 4, (0, 0, 0, 90)])
+def test_a_second_thumbnail_shows_what_is_inside_a_plain_border(colour, border):
+    image = photo(0, (256, 192))
+    framed = ImageOps.expand(image, border, colour)
+    whole, inside = cells(saved(framed, quality=85)).reshape(2, -1)
+    assert abs(whole - pillows_thumbnail(framed)).mean() < 2
+    assert abs(inside - pillows_thumbnail(image)).mean() < 3

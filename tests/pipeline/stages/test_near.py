@@ -4,8 +4,9 @@ import tarfile
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 import pytest
-from PIL import Image, ImageDraw, ImageEnhance
+from PIL import Image, ImageDraw, ImageEnhance, ImageOps
 
 from equipoise.core.files import storage
 from equipoise.pipeline import InputError
@@ -13,7 +14,7 @@ from equipoise.pipeline.similarity.likeness import are_alike
 from equipoise.pipeline.similarity.thumbnails import decode_image
 from equipoise.pipeline.stages.filter.near import search
 from equipoise.pipeline.stages.read import plan
-from support.photos import drawn, field, photo, saved, shirt
+from support.photos import drawn, field, page, photo, saved, shirt
 from support.pools import column, curate_plainly, digests, tar_bytes, write, write_files, written
 
 pytestmark = pytest.mark.usefixtures("no_charts")
@@ -86,6 +87,45 @@ def test_one_product_in_two_colours_stays_twice(tmp_path, pool_of):
     assert column(run, "duplicate_of") == [None] * 5 + ["1"]
 
 
+def padded(image, colour="white", quality=95):
+    """As img2dataset saves an image by default."""
+    return saved(ImageOps.pad(image, (256, 256), color=colour), quality=quality)
+
+
+def test_a_leak_is_found_whichever_side_is_padded(tmp_path, pool_of):
+    wide, tall, strip = photo(0), photo(1, (200, 300)), photo(2, (600, 200))
+    boxed = ImageOps.expand(photo(3), (0, 20), "black")
+    test = [*map(saved, (wide, tall, strip, boxed, shirt("red"))), padded(photo(4))]
+    write_files(tmp_path / "test", {f"{at}.jpg": each for at, each in enumerate(test)})
+    images = [padded(wide), padded(tall, "black", 70), padded(strip), padded(boxed)]
+    images += [padded(shirt("red")), saved(photo(4)), padded(photo(5)), padded(shirt("blue"))]
+    run = curate_plainly(tmp_path, pool_of(images), exclude_near=tmp_path / "test")
+    assert column(run, "excluded_by") == [*"012345", None, None]
+
+
+def test_small_crops_and_grey_copies_go_and_colour_stays(tmp_path, pool_of):
+    image = drawn(field(0, 12), (400, 300))
+    boxes = (8, 6, 392, 294), (16, 12, 384, 288), (0, 0, 400, 285), (16, 0, 400, 300)
+    grey = image.convert("L")
+    images = [
+        grey,
+        image,
+        grey.convert("RGB"),
+        *map(image.crop, boxes),
+        image.crop((0, 0, 260, 200)),
+    ]
+    run = curate_plainly(tmp_path, pool_of(list(map(saved, images))), dedup="near")
+    assert column(run, "duplicate_of") == ["1", None, *["1"] * 5, None]
+
+
+@pytest.mark.parametrize(("size", "type_size"), [((420, 560), 14), ((700, 500), 11)])
+def test_pages_of_one_layout_stay_and_their_copies_go(tmp_path, pool_of, size, type_size):
+    pages = [page(seed, size, type_size) for seed in range(5)]
+    images = [*(saved(each, "PNG") for each in pages), *copies_of(pages[2])[:2]]
+    run = curate_plainly(tmp_path, pool_of(images), dedup="near", no_shards=True)
+    assert column(run, "duplicate_of") == [None] * 5 + ["2"] * 2
+
+
 def test_flat_and_broken_images_are_copies_only_of_the_same_bytes(tmp_path, pool_of):
     flat = [saved(drawn(250 + field(seed) / 50)) for seed in range(3)]
     white = [saved(Image.new("RGB", (side, side), "white")) for side in (50, 60)]
@@ -104,12 +144,10 @@ def test_a_chain_is_thinned_and_each_dropped_image_is_like_one_that_stayed(
     run = curate_plainly(tmp_path, pool_of(images, shards), dedup="near", no_shards=True)
     originals = column(run, "duplicate_of_row")
     links = np.array([(at, each) for at, each in enumerate(originals) if each is not None])
-    thumbnails = np.array(
-        [np.frombuffer(decode_image(each).thumbnail, np.uint8) for each in images]
-    )
+    thumbnails = pa.array([decode_image(each).thumbnails for each in images], pa.large_binary())
     assert 8 <= originals.count(None) <= 60
     assert all(originals[each] is None for each in links[:, 1])
-    assert are_alike(*thumbnails[links.T]).all()
+    assert are_alike(*map(thumbnails.take, links.T)).all()
 
 
 def test_a_samples_captions_stay_or_go_together(tmp_path):
@@ -219,4 +257,4 @@ def test_real_photos_are_told_from_their_copies_and_a_shops_colours_stay(tmp_pat
 
     shop = shared / "data/web/lookalikes.tar"
     run = curate_plainly(tmp_path, shop, dedup="near", no_shards=True, overwrite=True)
-    assert run.counts["dropped"]["duplicate"] <= 0.08 * run.counts["read"]
+    assert run.counts["dropped"]["duplicate"] <= 46

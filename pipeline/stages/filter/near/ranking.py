@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 
-from equipoise.core.compiled import Array, offsets_of, rows_as_binary
+from equipoise.core.compiled import Array, offsets_of
 from equipoise.core.output.work import WorkFolder
-from equipoise.pipeline import limits
+from equipoise.core.pictures import MAX_PIXELS
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.pairs import Pairs
 from equipoise.pipeline.stages.read.sketches import Sketches
@@ -60,7 +61,7 @@ class Ranking:
         """Rank the images of a partition that are still in, and store them for `find`.
 
         Returns their sketches, each with its `rank` and its `leader`: the best rank in the
-        partition that has the same thumbnail.
+        partition that has the same thumbnails.
         """
         side, own = self._side(number)
         pairs = side.read(own, ["key", "reason"])
@@ -72,13 +73,13 @@ class Ranking:
             first_in=rows[np.searchsorted(rows, images["row"])]
         )
         images = images.filter(pl.col("first_in") < pl.col("row") + pl.col("pairs"))
-        smallness = (limits.PIXELS + 1 - pl.col("pixels").cast(pl.Int64)) * int(side is self.pool)
+        smallness = (MAX_PIXELS + 1 - pl.col("pixels").cast(pl.Int64)) * int(side is self.pool)
         images = images.with_columns(
             rank=smallness * _ROWS + pl.col("first_in") + int(self.bounds[number]),
             key=pl.Series(pairs["key"]).gather(images["row"]),
         )
         images = images.with_columns(leader=self._leaders(number, images))
-        self.store(number, "ranks", images.drop("signature", "first_in", "pixels").sort("rank"))
+        self.store(number, "ranks", images.drop("signatures", "first_in", "pixels").sort("rank"))
         return images
 
     def find(self, number: int, ranks: pl.Series) -> pl.DataFrame:
@@ -86,7 +87,7 @@ class Ranking:
         images = self.load(number, "ranks")
         return images[np.searchsorted(images["rank"], ranks)]
 
-    def thumbnails(self, number: int, samples: Any) -> Array:
+    def thumbnails(self, number: int, samples: Any) -> pa.Array:
         """Read the thumbnails of these samples of a partition."""
         side, own = self._side(number)
         return self._sketches(side).thumbnails(own, np.asarray(samples))
@@ -105,10 +106,9 @@ class Ranking:
 
     def _leaders(self, number: int, images: pl.DataFrame) -> Array:
         ranks = images["rank"].to_numpy().copy()
-        suspects = np.flatnonzero(images["signature"].arr.first().is_duplicated())
+        suspects = np.flatnonzero(images["signatures"].list.first().arr.first().is_duplicated())
         thumbnails = self.thumbnails(number, images["sample"].gather(suspects))
-        whole = rows_as_binary(thumbnails)
-        alike = pl.DataFrame({"rank": ranks[suspects], "thumbnail": pl.Series(whole)})
+        alike = pl.DataFrame({"rank": ranks[suspects], "thumbnail": pl.Series(thumbnails)})
         ranks[suspects] = alike.select(pl.col("rank").min().over("thumbnail")).to_series()
         return ranks
 

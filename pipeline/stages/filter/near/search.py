@@ -11,10 +11,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from equipoise.core.compiled import (
-    binary_as_rows,
-    rows_as_binary,
-)
+from equipoise.core.compiled import one_array
 from equipoise.core.execution.engine import Engine
 from equipoise.core.output.exchange import Exchange
 from equipoise.core.output.work import WorkFolder
@@ -76,8 +73,9 @@ def search_ranking(engine: Engine, work: WorkFolder, ranking: Ranking, notes: No
     """Search the ranked images, and store in `work` which of the pool's pairs are dropped."""
     scratch, sizes = ranking.work, np.diff(ranking.bounds)
     count = int(sizes.sum())
-    buckets = max(2, -(-count * BANDS // _RECORDS_PER_BUCKET))
-    size = count * BANDS * _RECORD_BYTES
+    # In a padded pool, nearly every image has a second thumbnail.
+    records = 2 * count * BANDS
+    buckets, size = max(2, -(-records // _RECORDS_PER_BUCKET)), records * _RECORD_BYTES
     search = _Search(
         ranking,
         3 if count < _SMALL_POOL else 4,
@@ -115,8 +113,9 @@ def _send_bands(number: int, search: _Search) -> int:
     Of equal thumbnails only the best is sent, so that no placeholder can swamp a bucket.
     """
     images = search.ranking.rank(number)
-    sent = images.filter(pl.col("rank") == pl.col("leader"))
-    words = sent["signature"].to_numpy().reshape(-1, WORDS)
+    sent = images.filter(pl.col("rank") == pl.col("leader")).select("rank", "signatures")
+    sent = sent.explode("signatures", empty_as_null=False)
+    words = sent["signatures"].to_numpy().reshape(-1, WORDS)
     keys = (words[:, :BANDS] | np.arange(BANDS) << DIGITS * DIGIT_BITS).ravel()
     columns = {"rank": sent["rank"].to_numpy(), "low": words[:, BANDS], "high": words[:, -1]}
     table = pa.table({"band": keys, **{name: each.repeat(BANDS) for name, each in columns.items()}})
@@ -132,7 +131,9 @@ def _search_bucket(bucket: int, search: _Search) -> None:
         keys, ranks, *bits = (each.to_numpy() for each in records.columns)
         del records
         close = bands.candidates(keys, ranks, np.stack(bits, axis=1), search.digits)
-        found = pl.DataFrame(close, _CANDIDATES, orient="row").filter(~is_excluded(pl.col("copy")))
+        found = pl.DataFrame(close, _CANDIDATES, orient="row")
+        # An image's two thumbnails may be close to each other.
+        found = found.filter(~is_excluded(pl.col("copy")), pl.col("copy") != pl.col("original"))
         if not search.ranking.merges_pool:
             found = found.filter(is_excluded(pl.col("original")))
     found = _likeliest(found)
@@ -162,7 +163,7 @@ def _answer(number: int, search: _Search) -> None:
         images = search.ranking.find(number, pl.Series(requests["original"]))
         thumbnails = search.ranking.thumbnails(number, images["sample"])
         table = images.select(original="rank", original_key="key", original_file="file").to_arrow()
-        table = table.append_column("thumbnail", rows_as_binary(thumbnails))
+        table = table.append_column("thumbnail", thumbnails)
         askers = requests["asker"].to_numpy()
     search.thumbnails.send(number, table, askers)
 
@@ -176,9 +177,9 @@ def _confirm(number: int, search: _Search) -> None:
         samples, places = np.unique(
             ranking.find(number, tried["copy"])["sample"], return_inverse=True
         )
-        ours, theirs = ranking.thumbnails(number, samples), binary_as_rows(answers["thumbnail"])
+        ours, theirs = ranking.thumbnails(number, samples), one_array(answers["thumbnail"])
         both = np.stack([places, tried["answer"]], axis=1)
         batches = np.split(both, range(_BATCH, len(both), _BATCH))
-        alike = [are_alike(ours[each[:, 0]], theirs[each[:, 1]]) for each in batches]
+        alike = [are_alike(ours.take(each[:, 0]), theirs.take(each[:, 1])) for each in batches]
         links = tried.filter(np.concatenate(alike)).select(*LINKS)
     ranking.store(number, "links", links)

@@ -1,0 +1,138 @@
+"""Calls a function in a helper process, so that a crash in native code ends only that call.
+
+Helpers are started on demand, one for each thread that is calling, and are reused. Each ends when
+its parent does, or after a minute without work.
+"""
+
+import atexit
+import os
+import pickle
+import resource
+import select
+import signal
+import subprocess
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar, TypeVarTuple
+
+from equipoise.core.errors import JobError
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+
+_IDLE_SECONDS = 60
+_READY = b"ready\n"
+
+
+class CrashError(Exception):
+    """A call ended its process. The message says how, such as `SIGSEGV`."""
+
+
+def isolated(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+    """Return `function(*arguments)`, or raise what it raised, or else `CrashError`.
+
+    The function's module is imported in the helper, so it should be a light one.
+    """
+    # Pickled twice, so that the helper has read all of it even if it cannot import the function.
+    request = pickle.dumps(pickle.dumps((function, arguments)))
+    # A used helper may have ended for other reasons, such as memory that an earlier call spoilt.
+    # So only the death of a new one is blamed on this call.
+    try:
+        error, result = _take_helper().call(request)
+    except CrashError:
+        error, result = _Helper().call(request)
+    if error:
+        raise error
+    return result  # type: ignore[no-any-return]
+
+
+class _Helper:
+    """A process that runs `_serve`."""
+
+    def __init__(self) -> None:
+        variables = {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | variables,
+            # Ctrl-C is for the parent to handle.
+            process_group=0,
+        )
+        assert self._process.stdin
+        assert self._process.stdout
+        self._requests, self._answers = self._process.stdin, self._process.stdout
+        # A site's start-up code may print something first.
+        if not any(line.endswith(_READY) for line in self._answers):
+            raise JobError(f"A helper process could not start with {sys.executable}: {self.end()}.")
+
+    def call(self, request: bytes) -> Any:
+        """Send a request and return the answer. The helper is then free for another caller."""
+        try:
+            self._requests.write(request)
+            self._requests.flush()
+            answer = pickle.load(self._answers)
+        except (BrokenPipeError, EOFError, pickle.UnpicklingError):
+            raise CrashError(self.end()) from None
+        except BaseException:
+            self.end()
+            raise
+        _idle.append(self)
+        return answer
+
+    def end(self) -> str:
+        """End the process if it still runs, and say how it ended."""
+        self._process.kill()
+        self._answers.close()
+        with suppress(BrokenPipeError):
+            self._requests.close()
+        status = self._process.wait()
+        return signal.Signals(-status).name if status < 0 else f"exit status {status}"
+
+
+_idle: list[_Helper] = []
+# A forked process must not talk to its parent's helpers.
+os.register_at_fork(after_in_child=_idle.clear)
+
+
+def _take_helper() -> _Helper:
+    with suppress(IndexError):
+        return _idle.pop()
+    return _Helper()
+
+
+@atexit.register
+def _end_helpers() -> None:
+    while _idle:
+        _idle.pop().end()
+
+
+def _serve() -> None:
+    """Answer the requests on standard input with pairs of an error and a result."""
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    requests, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
+    # Native libraries print their complaints, which would garble the answers and the terminal.
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    answers.write(_READY)
+    answers.flush()
+    while select.select([requests], [], [], _IDLE_SECONDS)[0]:
+        answers.write(pickle.dumps(_answer(pickle.load(requests))))
+        answers.flush()
+
+
+def _answer(request: bytes) -> tuple[Exception | None, object]:
+    try:
+        function, arguments = pickle.loads(request)
+    except ImportError as error:
+        return JobError(f"A helper process cannot import what its parent did: {error}."), None
+    try:
+        return None, function(*arguments)
+    except Exception as error:
+        return error, None
+
+
+if __name__ == "__main__":
+    with suppress(EOFError, BrokenPipeError):  # The parent has ended.
+        _serve()
