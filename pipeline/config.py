@@ -52,7 +52,7 @@ class PoolOptions(Options):
         metavar="COLUMN",
     )
     clean: bool = option(
-        "Undo HTML entities and tags, percent-encoding and mojibake in captions.", False
+        "Undo HTML, tools' marker tokens, percent-encoding and mojibake in captions.", False
     )
     image: str | None = option(
         "A table's column of image bytes or paths, or a sample's member. Default: detected.",

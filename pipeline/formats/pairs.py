@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from equipoise.core.compiled import Array, one_array, string_buffers
 from equipoise.core.errors import InputError, quote
 from equipoise.pipeline import limits
+from equipoise.pipeline.formats import splits
 from equipoise.pipeline.formats.fields import cleaning, image_stats, kept
 from equipoise.pipeline.formats.fields.values import as_series
 from equipoise.pipeline.formats.keys import with_keys_from
@@ -29,12 +30,29 @@ class _Measured:
         return self.sizes[name.lower()] if name.lower() in self.sizes else self.metadata.find(name)
 
 
+@dataclass
+class _WithSplits:
+    """The splits that files and folders name are the column `split`, where there is no other."""
+
+    named: pl.Series
+    metadata: Metadata
+
+    def find(self, name: str) -> Column | None:
+        own = self.metadata.find(name)
+        is_lacking = name.lower() == splits.COLUMN and (own is None or not as_series(own).count())
+        return self.named.to_arrow() if is_lacking else own
+
+
 def read_pairs(piece: Piece, options: ReadOptions, notes: Notes, *, lacks_images: bool) -> pa.Table:
     """The columns of `Samples`, and `item`: the sample's number in the piece.
 
     `lacks_images` says that this is a table of captions alone, in a pool that has images.
     """
     samples = piece.read(options, notes)
+    named = splits.named_splits(piece, samples, options)
+    splits.note_splits(piece, samples, named, notes)
+    if named is not None:
+        samples = replace(samples, metadata=_WithSplits(named, samples.metadata))
     if options.key:
         samples = with_keys_from(options.key, samples, piece.file.url, notes)
     pairs = _one_row_per_caption(samples)
@@ -110,6 +128,8 @@ def _satisfies(condition: str, pairs: pa.Table, samples: Samples, url: str, note
 
 def _field(name: str, pairs: pa.Table, samples: Samples, notes: Notes) -> pl.Series | None:
     column = None if name == "caption" else samples.metadata.find(name)
+    if column is None and name.lower() == splits.COLUMN:
+        column = [None] * len(samples.table)  # Other files of the pool may be in a split.
     series = None if column is None else as_series(column).gather(pairs["item"].to_numpy())
     if name in ("caption", "key") and (series is None or series.dtype == pl.Null):
         series = pl.Series(pairs[name])

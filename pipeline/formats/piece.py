@@ -80,6 +80,9 @@ class Notes:
     where_fields: set[str] = field(default_factory=set)
     fields: set[str] = field(default_factory=set)
     losses: dict[str, list[str]] = field(default_factory=dict)
+    splits: set[str] = field(default_factory=set)
+    # By kept field, Hugging Face's names for its numbers: each list that some file gives.
+    class_names: dict[str, list[list[str]]] = field(default_factory=dict)
 
     def damage(self, source: str, problem: str) -> None:
         """Stop the job, or under --skip-bad record the loss."""
@@ -112,8 +115,18 @@ class Notes:
         self.image_fields.update(stored["image_fields"][: _FIELDS_KEPT - len(self.image_fields)])
         self.where_fields.update(stored["where_fields"])
         self.fields.update(stored["fields"][: max(0, _FIELDS_KEPT - len(self.fields))])
+        # The plan of a job that an earlier release began has neither of these.
+        self.splits.update(stored.get("splits", ()))
+        for name, lists in stored.get("class_names", {}).items():
+            for names in lists:
+                self.add_class_names(name, names)
         for source, problems in stored["losses"].items():
             self.losses.setdefault(source, []).extend(problems)
+
+    def add_class_names(self, field_name: str, names: list[str]) -> None:
+        """Record the names that one file gives to the numbers in a field."""
+        if names and names not in self.class_names.setdefault(field_name, []):
+            self.class_names[field_name].append(names)
 
     def add_problems(self, other: "Notes") -> None:
         """Add the warnings and losses from reading another input, whose fields are its own."""
@@ -128,6 +141,8 @@ class Notes:
             "where_fields": sorted(self.where_fields),
             "fields": sorted(self.fields)[:_FIELDS_KEPT],
             "losses": self.losses,
+            "splits": sorted(self.splits),
+            "class_names": self.class_names,
         }
 
 
@@ -154,6 +169,8 @@ class Piece(ABC):
 
     file: FileInfo
     cost: float
+    # The split that the file's path names, such as `train`.
+    split: str | None = None
 
     @abstractmethod
     def read(self, options: ReadOptions, notes: Notes) -> Samples:

@@ -127,6 +127,7 @@ def piece_from_json(stored: dict[str, Any]) -> Piece:
     values = {
         each.name: each.type(**stored[each.name]) if is_dataclass(each.type) else stored[each.name]  # type: ignore[operator]
         for each in fields(cls)
+        if each.name in stored
     }
     piece: Piece = cls(**values)
     return piece

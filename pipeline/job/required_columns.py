@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from equipoise.core.errors import InputError, quote
 from equipoise.pipeline.config import DETECT, CurateConfig
+from equipoise.pipeline.languages.codes import with_codes
 from equipoise.pipeline.recipe import BUDGET_RECIPE, OPTIONAL_COLUMNS, RECIPE, SCORE_COLUMNS
 from equipoise.pipeline.sql import where
 
@@ -38,6 +39,8 @@ class RequiredColumns:
         condition = config.where if tables or _language_names(config, tested) else None
         recipe = BUDGET_RECIPE if config.budget else RECIPE
         weight = config.weight or (recipe if config.scores else None)
+        if config.language:
+            condition, weight = (sql and with_codes(sql) for sql in (condition, weight))
         balanced = _targets(config.balance_on)
         fields = dict.fromkeys(SCORE_COLUMNS if config.scores else (), "")
         if condition:

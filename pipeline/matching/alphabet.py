@@ -102,7 +102,8 @@ def _word_kinds(splits_unspaced: bool = True) -> Array:
     _mark(lower_planes, r"\p{L}", LETTER)
     if splits_unspaced:
         _mark(lower_planes, f"[{UNSPACED}]", SINGLE)
-    _mark(lower_planes, r"\p{White_Space}", SPACE)
+    # Tags and file names write `long_hair` for `long hair`.
+    _mark(lower_planes, r"[\p{White_Space}_]", SPACE)
     kinds[0xE0100:0xE01F0] = RUN
     kinds[ord("'")] |= APOSTROPHE
     return kinds

@@ -12,6 +12,7 @@ from equipoise.core.output.work import WORK, WorkFolder
 from equipoise.core.progress import log
 from equipoise.pipeline import layout
 from equipoise.pipeline.config import PoolOptions
+from equipoise.pipeline.formats import splits
 from equipoise.pipeline.formats.discovery.discover import discover
 from equipoise.pipeline.formats.piece import Piece, ReadOptions
 from equipoise.pipeline.formats.sources.names import TAR
@@ -89,6 +90,10 @@ class OpenPool:
         if vectors or not (prefer_images and plan.has_images):
             pieces = [piece for partition in plan.partitions for piece in partition]
             towers = _towers(engine, pieces, options, vectors, plan.has_images)
+        named = {piece.split or splits.NO_SPLIT for each in plan.partitions for piece in each}
+        if splits.are_mixed(found := self._notes.splits or named) and not self.run:
+            advice = "All are read. To take one, name only its files, or curate it first."
+            log.warning("%s %s", splits.describe(found), advice)
         for warning in dict.fromkeys(
             self._notes.warnings + [each[0] for each in self._notes.losses.values()]
         ):
@@ -130,9 +135,13 @@ def _towers(
     if not any(towers.values()):
         if not are_needed:
             return {}
+        url, images = next(iter(files)), "" if has_images else " and no images"
+        if not isinstance(files[url][0], TablePiece):
+            raise InputError(f"{url} has no vectors, since it is no table. Leave out --vectors.")
         raise InputError(
-            f"{next(iter(files))} has no vectors{'' if has_images else ' and no images'}: no .npz "
-            f"of its name, no img_emb and text_emb folders, and no columns of lists."
+            f"{url} has no vectors{images}: no columns hold {named or 'lists of numbers'}, and "
+            f"there is no {side_files(url)[0]}. The files in img_emb and text_emb folders go with "
+            "tables in a folder beside them, as img_emb_0.npy goes with metadata_0.parquet."
         )
     usual = next(filter(towers.get, towers))
     for url, own in towers.items():

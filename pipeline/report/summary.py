@@ -11,6 +11,7 @@ from equipoise.core.errors import quote
 from equipoise.pipeline.balancing.step import total_variation
 from equipoise.pipeline.config import CurateConfig, default_rounds
 from equipoise.pipeline.formats.piece import Notes
+from equipoise.pipeline.formats.splits import split_warnings
 from equipoise.pipeline.job.inputs import Inputs
 from equipoise.pipeline.languages.codes import ANY_LANGUAGE
 from equipoise.pipeline.report.outcome import Outcome
@@ -100,7 +101,7 @@ def summarise(
             "epochs": budget.samples / written,
             "soft_cap": budget.strength,
         }
-    reading = list(dict.fromkeys(notes.warnings))
+    reading = list(dict.fromkeys([*split_warnings(notes.splits, config.where), *notes.warnings]))
     if len(reading) > _WARNINGS_KEPT:
         reading[_WARNINGS_KEPT:] = [
             f"{len(reading) - _WARNINGS_KEPT:,} more warnings are left out."

@@ -2,7 +2,10 @@
 
 A cell that reads only one way, like `0,5` or `1,234.5`, settles the marks of its whole column.
 Without such a cell `1.234` has a decimal point, as programs write it, and `1,234` is refused.
+In a file with semicolons `1.234` is refused too, since those suggest a locale with decimal commas.
 """
+
+from collections.abc import Iterable
 
 import polars as pl
 
@@ -47,6 +50,27 @@ def as_numbers(cells: pl.Series) -> pl.Series:
     bare = texts.str.replace_all(f"[{thousands}{_SPACES}%]", "")
     numbers = bare.str.replace_many([decimal, "−"], [".", "-"]).cast(pl.Float64)
     return (numbers / 100).zip_with(texts.str.ends_with("%").fill_null(False), numbers)
+
+
+def check_points(cells: pl.Series, others: Iterable[pl.Series]) -> None:
+    """Raise `NumberError` for a cell like `1.200`, in a column of a file with semicolons.
+
+    It passes if its column settles the marks, or one of the `others` has decimal points.
+    """
+    texts = present(cells)
+    rows = texts.str.contains(".", literal=True).arg_true()
+    if len(rows) and _all_fit(texts, _WITH_COMMA) and _all_fit(texts, _WITH_POINT):
+        columns = map(present, others)
+        if not any(_all_fit(it, _WITH_POINT) and not _all_fit(it, _WITH_COMMA) for it in columns):
+            problem = (
+                f"{quote(cells[rows[0]])}, which is ambiguous: in a file with semicolons, its "
+                "point could mark thousands or decimals"
+            )
+            raise NumberError(rows[0], problem, is_ambiguous=True)
+
+
+def _all_fit(texts: pl.Series, pattern: str) -> bool:
+    return texts.str.contains(pattern).all()
 
 
 def _marks(cells: pl.Series, texts: pl.Series) -> tuple[str, str]:

@@ -132,7 +132,7 @@ def _fetch(piece: TarPiece, path: str) -> _FetchedTar:
         content.spool(piece.file, file)
     copy = storage.stat(path)
     assert copy
-    return _FetchedTar(file=copy, cost=piece.cost)
+    return _FetchedTar(file=copy, cost=piece.cost, split=piece.split)
 
 
 def _read_if_same(tar: Piece, scanned: pa.Table, options: ReadOptions) -> pa.Table | None:

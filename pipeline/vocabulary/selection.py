@@ -35,9 +35,10 @@ def make_list(words: pl.Series, phrases: pl.Series, size: int) -> pl.Series:
 
 
 def without_repeats(keywords: pl.Series) -> pl.Series:
-    """`straße` and `strasse` would both match, and count each caption twice."""
+    """Keep one of `straße` and `strasse`, or of `a_b` and `a b`, since both would match."""
     folds = [letter.casefold() for letter in UNFOLDED]
     folded = (
         keywords.str.normalize("NFC").str.to_lowercase().str.replace_many(list(UNFOLDED), folds)
     )
+    folded = folded.str.replace_all("_", " ", literal=True)
     return keywords.filter(folded.is_first_distinct()).alias("keyword")

@@ -6,26 +6,29 @@ import polars as pl
 import pyarrow as pa
 
 from equipoise.core.compiled import Array, one_array
+from equipoise.pipeline.formats.fields.cleaning import MARKER
 from equipoise.pipeline.matching.alphabet import UNSPACED, counting_alphabet, unspaced
 from equipoise.pipeline.matching.index import composed, rewrite_rows_holding
 from equipoise.pipeline.matching.numbering import number_tokens
 
-_ADDRESS = r"(?:https?://|www\.)[!-~]+"
+_NO_WORDS = rf"(?:https?://|www\.)[!-~]+|{MARKER}"
 _SEGMENTED_AT_ONCE = 1000
 
 
 def number_words(texts: pa.Array) -> Iterator[tuple[pa.Array, Array]]:
     """As `number_tokens`, but that a script without spaces gives whole words, and a link none."""
-    texts = rewrite_rows_holding(composed(_without_links(texts)), unspaced(), _with_spaces)
+    texts = rewrite_rows_holding(
+        composed(_without_links_and_markers(texts)), unspaced(), _with_spaces
+    )
     return number_tokens(counting_alphabet(), texts)
 
 
-def _without_links(texts: pa.Array) -> pa.Array:
+def _without_links_and_markers(texts: pa.Array) -> pa.Array:
     series = pl.Series(texts)
-    if not series.str.contains(_ADDRESS).any():
+    if not series.str.contains(_NO_WORDS).any():
         return texts
     # The dot keeps the words on either side from making a phrase.
-    return one_array(series.str.replace_all(_ADDRESS, ".").to_arrow().cast(pa.large_string()))
+    return one_array(series.str.replace_all(_NO_WORDS, ".").to_arrow().cast(pa.large_string()))
 
 
 def _with_spaces(texts: pl.Series) -> pl.Series:

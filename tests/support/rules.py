@@ -8,7 +8,7 @@ from equipoise.pipeline import KeywordIndex
 
 UNSPACED = r"\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}ー"
 LETTER, IN_RUN = rf"[\p{{L}}--[{UNSPACED}]]", rf"[[\p{{L}}\p{{N}}\p{{M}}]--[{UNSPACED}]]"
-TOKEN = regex.compile(rf"(?V1)(?:{IN_RUN}|(?<={LETTER})'(?={LETTER}))+|\P{{White_Space}}")
+TOKEN = regex.compile(rf"(?V1)(?:{IN_RUN}|(?<={LETTER})'(?={LETTER}))+|[^\p{{White_Space}}_]")
 
 
 def contains(rule, ignore_case, caption, keyword):

@@ -41,7 +41,7 @@ def read_tar_metadata(tar: FileInfo, options: ReadOptions, notes: Notes) -> Samp
         names = table.schema_arrow.names
         if not needed.union(_COLUMNS) <= set(names):
             return None
-        read = [name for name in names if name in {"uid", *needed, *_COLUMNS}]
+        read = [name for name in names if name in {"uid", "split", *needed, *_COLUMNS}]
         rows = pl.DataFrame(table.read(read, use_threads=False)).filter(status="success")
         captions = rows["caption"].fill_null("").str.replace_all("\r\n", "\n")
         head = storage.read_bytes(tar.url, 0, min(_FIRST_HEADER_BYTES, tar.size))

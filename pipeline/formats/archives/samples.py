@@ -25,6 +25,9 @@ from equipoise.pipeline.reasons import Reason
 # A column that is true for a sample whose image is a member such as `1.jpg.gz`, and else null.
 COMPRESSED = "image_is_compressed"
 
+# A sample's JSON is parsed for these fields even if no option asks for them.
+NOTED_FIELDS = (b'"uid"', b'"split"')
+
 _READ_BYTES = 32 << 20
 _FIELDS_NOTED = 200
 
@@ -208,9 +211,8 @@ def _note_images(roles: list[Roles], options: ReadOptions, notes: Notes) -> None
 def _document(role: Roles, content: bytes | None, options: ReadOptions) -> Any:
     """The sample's JSON, if anything needs it. Damage counts only where more than a uid does."""
     needed = not role.caption or options.reads_fields
-    if not role.document or not (
-        needed or b'"uid"' in (content or b"") or role.document[-4:] != "json"
-    ):
+    is_of_note = any(name in (content or b"") for name in NOTED_FIELDS)
+    if not role.document or not (needed or is_of_note or role.document[-4:] != "json"):
         return None
     try:
         return documents.parse(_whole(content), options.encoding)

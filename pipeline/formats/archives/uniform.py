@@ -4,6 +4,9 @@ It gives exactly what `read_samples` would, several times sooner and mostly with
 anything unusual it gives None, and leaves the tar to that.
 """
 
+from functools import reduce
+from operator import or_
+
 import numpy as np
 import polars as pl
 import pyarrow as pa
@@ -13,7 +16,12 @@ from equipoise.core.compiled import Array
 from equipoise.pipeline import limits
 from equipoise.pipeline.formats.archives.headers import TarIndex
 from equipoise.pipeline.formats.archives.roles import Roles, roles_of
-from equipoise.pipeline.formats.archives.samples import Documents, member_lists, uid_column
+from equipoise.pipeline.formats.archives.samples import (
+    NOTED_FIELDS,
+    Documents,
+    member_lists,
+    uid_column,
+)
 from equipoise.pipeline.formats.fields import documents
 from equipoise.pipeline.formats.piece import TASK_TEXT_BYTES, Notes, ReadOptions, Samples
 from equipoise.pipeline.formats.sources.ranges import read_ranges
@@ -91,7 +99,8 @@ def _parsed(contents: pl.Series | None, options: ReadOptions) -> list[object]:
     if contents is None or not contents.bin.starts_with(b"{").all():
         raise ValueError
     if not options.reads_fields:
-        contents = contents.set(~contents.bin.contains(b'"uid"'), None)
+        is_of_note = reduce(or_, map(contents.bin.contains, NOTED_FIELDS))
+        contents = contents.set(~is_of_note, None)
     return [each and documents.parse(each, options.encoding) for each in contents.to_list()]
 
 

@@ -1,4 +1,4 @@
-"""`--clean`: undoes what the web did to captions. Only those that look affected reach Python."""
+"""`--clean`: undoes what the web and other tools did to captions. Only suspects reach Python."""
 
 import re
 from urllib.parse import unquote_to_bytes
@@ -20,13 +20,25 @@ _INLINE_TAG = re.compile(rf"(?i)</?(?:{_INLINE}){_ATTRIBUTES}")
 _BLOCK_TAG = re.compile(
     rf"(?i)<!--[^<>]*-->|<(script|style)\b[^<>]*>[^<]*</\1>|</?(?:{_BLOCK}){_ATTRIBUTES}"
 )
+# The special tokens of language models and of tools for their data. Placeholders for words, such
+# as `<PERSON>` and `<FIRST_NAME>`, are in capitals and stay.
+MARKER = "|".join(
+    [
+        r"<[|｜][^\s<>]{1,40}[|｜]>",
+        r"</?[a-z0-9]*_[a-z0-9_]{1,40}>",
+        r"</?(?i:(?:image|img|video|audio)(?:[ _-]?(?:[0-9]+|here|token|context|placeholder))?)>",
+        r"<(?i:pad|unk|bos|eos|sos|eoc|sep|cls|mask|start|end)>|<(?:lora|lyco|hypernet):[^<>]+>",
+        r"\[/?(?:CLS|SEP|PAD|UNK|MASK|BOS|EOS|IMG|INST)\]",
+    ]
+)
+_MARKER = re.compile(MARKER)
 _PERCENT_RUN = re.compile(r"(?:%[0-9A-Fa-f]{2})+")
 # Forms write `+` for a space. `C++` and `1+1` are not that.
 _FORM_ENCODED = re.compile(r"(?=.*[^\W\d])(?!.*\+\+(?!\w))\S*[^\s+]\+\S*[^\s+]\+?")
 _SUSPECT = "|".join(
     [
         r"&#?\w+;",
-        r"<[/!a-zA-Z]",
+        r"<[/!|｜\w]|\[/?[A-Z]{3,4}\]",
         r"%[0-9A-Fa-f]{2}",
         r"^\S+\+\S+$",
         # The start of a UTF-8 character, as Western, Mac and Cyrillic code pages show it.
@@ -61,7 +73,8 @@ def _unquoted(run: re.Match[str]) -> str:
 
 
 def _without_tags(caption: str) -> str:
-    bare = _INLINE_TAG.sub("", _BLOCK_TAG.sub(" ", caption)) if "<" in caption else caption
+    bare = _MARKER.sub(" ", caption)
+    bare = _INLINE_TAG.sub("", _BLOCK_TAG.sub(" ", bare)) if "<" in bare else bare
     return caption if bare == caption else " ".join(bare.split())
 
 

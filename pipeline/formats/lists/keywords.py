@@ -84,8 +84,11 @@ def read_target(
 
 def _numbers(table: ListTable, cells: list[str]) -> list[float | None]:
     """None for what is no weight."""
+    texts = pl.Series(cells, dtype=pl.String)
     try:
-        found = numbers.as_numbers(pl.Series(cells, dtype=pl.String)).cast(pl.Float64)
+        if table.separator == ";":
+            numbers.check_points(texts, others=())
+        found = numbers.as_numbers(texts).cast(pl.Float64)
     except numbers.NumberError as error:
         raise InputError(
             f"{table.place(error.row)}: the weights hold {error}. "

@@ -37,6 +37,7 @@ class ListTable:
     columns: dict[str, pa.Array]
     places: Any
     unit: str
+    separator: str = ""
 
     def place(self, row: int) -> str:
         return f"{self.location}, {self.unit} {self.places[row]:,}"
@@ -139,7 +140,7 @@ def _from_delimited(
     start, line = dialect.top_end if has_header else dialect.top_start
     rows = records.split(raw[start:], dialect.syntax, first_line=line)
     width = len(dialect.top)
-    table = ListTable(location, {}, rows.lines, "line")
+    table = ListTable(location, {}, rows.lines, "line", dialect.syntax.separator)
     if len(misfits := rows.misfits(1, width).nonzero()[0]):
         cells = quote(" | ".join(rows.cells(misfits[0])))
         raise InputError(

@@ -2,6 +2,7 @@
 
 import math
 import unicodedata
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -28,6 +29,21 @@ def read_shares(column: str, target: str, code_page: str | None, warnings: list[
         )
     weights = read_target(target, code_page, warnings, column)
     return {unicodedata.normalize("NFC", value): weight for value, weight in weights.items()}
+
+
+def respelled(target: Target, seen: pl.Series, spelling: Callable[[str], str | None]) -> Target:
+    """Give a target's values the pool's `spelling`, if that is the way to find any of them.
+
+    All are respelled or none, since one class may be called by the number of another.
+    """
+    present = set(seen.drop_nulls())
+    if isinstance(target, str) or present.isdisjoint(map(spelling, target.keys() - present - {""})):
+        return target
+    found: dict[str, float] = {}
+    for value, weight in target.items():
+        new = spelling(value) or value
+        found[new] = found.get(new, 0) + weight
+    return found
 
 
 def shares_of(

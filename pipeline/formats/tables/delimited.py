@@ -12,7 +12,8 @@ from equipoise.core.compiled import Array
 from equipoise.core.errors import InputError, quote
 from equipoise.core.files.storage import FileInfo
 from equipoise.pipeline.formats.fields import documents
-from equipoise.pipeline.formats.piece import Notes, Piece, ReadOptions
+from equipoise.pipeline.formats.fields.values import as_series
+from equipoise.pipeline.formats.piece import Notes, Piece, ReadOptions, Samples
 from equipoise.pipeline.formats.sources.errors import damaged
 from equipoise.pipeline.formats.sources.foreign import ForeignFormatError
 from equipoise.pipeline.formats.tables import lines, records
@@ -24,6 +25,7 @@ from equipoise.pipeline.formats.tables.preview import Preview
 from equipoise.pipeline.formats.tables.records import Records
 from equipoise.pipeline.formats.tables.rows import Rows, list_names
 from equipoise.pipeline.formats.tables.survey import Survey, settle_quoting, survey_rows
+from equipoise.pipeline.sql import numbers, where
 
 _SNIFFED_BYTES = 1 << 18
 _SEARCHED_BYTES = 1 << 22
@@ -38,6 +40,29 @@ class DelimitedPiece(TextPiece):
     def rows(self, options: ReadOptions) -> Rows:
         split = records.split(self.text(options), self.syntax, first_line=self.first_line)
         return _DelimitedRows(self.file.url, self.names, split)
+
+    def read(self, options: ReadOptions, notes: Notes) -> Samples:
+        samples = super().read(options, notes)
+        if self.syntax.separator == ";" and isinstance(rows := samples.metadata, Rows):
+            # Later steps take these columns for numbers without knowing their file's separator.
+            tested = where.field_names(options.where) if options.where else []
+            for name in (
+                each for each in (*tested, *options.kept) if each not in options.categories
+            ):
+                _check_points(rows, name)
+        return samples
+
+
+def _check_points(rows: Rows, name: str) -> None:
+    if (column := rows.find(name)) is None or isinstance(column, list):
+        return
+    try:
+        numbers.check_points(as_series(column), (as_series(rows.column(n)) for n in rows.names))
+    except numbers.NumberError as error:
+        raise InputError(
+            f"{rows.place(error.row)}: column {quote(name)} holds {error}. Write thousands "
+            "without a mark, or decimals with other than three digits, as in 1200 and 1.2."
+        ) from None
 
 
 class _DelimitedRows(Rows):

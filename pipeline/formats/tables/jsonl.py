@@ -24,7 +24,7 @@ from equipoise.pipeline.formats.tables.json_stream import JsonError
 from equipoise.pipeline.formats.tables.plain import PlainText, TextPiece, plain_text, stored_copy
 from equipoise.pipeline.formats.tables.preview import Preview
 from equipoise.pipeline.formats.tables.records import Syntax, split, stream
-from equipoise.pipeline.formats.tables.rows import ROWS_SAMPLED, Rows, list_names
+from equipoise.pipeline.formats.tables.rows import ROWS_SAMPLED, Rows
 from equipoise.pipeline.formats.tables.survey import survey_rows
 
 _SAMPLED_BYTES = 1 << 20
@@ -101,12 +101,7 @@ def jsonl_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list[Pie
                 pieces = _pieces(converted, file, options, notes, "item")
         except JsonError as error:
             raise DamagedFileError(f"{file.url}, {error}.") from None
-    if len(splits := sorted(rows.splits)) > 1:
-        example = "train" if "train" in splits else splits[0]
-        notes.warnings.append(
-            f"{file.url} holds the splits {list_names(splits)}. All are read, unless --where "
-            f"chooses, as in --where \"split = '{example}'\"."
-        )
+    notes.splits.update(rows.splits)
     return pieces
 
 

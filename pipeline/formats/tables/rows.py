@@ -103,6 +103,10 @@ class Rows(ABC):
     def holds_bytes(self, name: str) -> bool:
         return False
 
+    def class_names(self, name: str) -> list[str]:
+        """Return the names that a column's numbers stand for, if the table gives any."""
+        return []
+
     def has_all_bytes(self, name: str) -> bool:
         """Whether every row is known to have an image, without reading any."""
         return False

@@ -64,6 +64,8 @@ class TablePiece(Piece):
     def read(self, options: ReadOptions, notes: Notes) -> Samples:
         rows, columns = self.rows(options), self.columns
         notes.fields.update(rows.names)
+        for name in options.kept:
+            notes.add_class_names(name, rows.class_names(name))
         reasons = np.zeros(rows.count, np.uint8)
         # `read_pairs` applies --key, to every format alike.
         key = None if options.key else columns.key

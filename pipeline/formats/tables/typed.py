@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from equipoise.core.compiled import Array, one_array
 from equipoise.core.errors import quote
 from equipoise.pipeline import limits
-from equipoise.pipeline.formats.fields import values
+from equipoise.pipeline.formats.fields import documents, values
 from equipoise.pipeline.formats.piece import GRAIN, TASK_ROWS
 from equipoise.pipeline.formats.sources.errors import damaged
 from equipoise.pipeline.formats.tables.rows import Rows
@@ -73,6 +73,13 @@ class TypedRows(Rows):
 
     def holds_bytes(self, name: str) -> bool:
         return self._type(name) in _BYTES or _has_field(self._type(name), "bytes")
+
+    def class_names(self, name: str) -> list[str]:
+        """Hugging Face describes a `ClassLabel` in the schema's metadata."""
+        with suppress(KeyError, TypeError, ValueError):
+            features = documents.parse(self._schema.metadata[b"huggingface"])["info"]["features"]
+            return list(map(str, documents.follow(features, f"{name}.names")))
+        return []
 
     def values(self, name: str) -> Iterator[Any]:
         for _, batch in self._batches([name], _ROWS_WITH_IMAGES):

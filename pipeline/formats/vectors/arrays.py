@@ -1,6 +1,7 @@
 """Rows of a matrix in a `.npy` file or an `.npz` member, read in batches and never unpickled."""
 
 import io
+import math
 import struct
 import zipfile
 import zlib
@@ -51,6 +52,8 @@ class Matrix:
             base, size = _place(file, member) if member else (0, file.size)
         if dtype.hasobject:
             raise InputError(f"{name}: it holds pickled objects, which are never loaded.")
+        if len(shape) > 2 and math.prod(shape[1:]) == max(shape[1:]):
+            shape = shape[0], max(shape[1:])  # Each row is a batch of one vector.
         if len(shape) != 2 or dtype.kind not in "fiu" or not 0 < shape[1] <= limits.VECTOR_WIDTH:
             raise InputError(
                 f"{name}: it has shape {shape} and type {dtype}. Vectors are a row of up to "
@@ -78,7 +81,7 @@ class Matrix:
         with noticing_change(self.file), _naming_damage(self.file.url):
             if self.is_by_column:
                 with _content(self.file, self.member) as stream:
-                    whole = np.lib.format.read_array(stream, allow_pickle=False)
+                    whole = np.lib.format.read_array(stream, allow_pickle=False).reshape(self.shape)
                 yield from (whole[first + run] for run in _runs(rows))
             elif self.is_plain:
                 for run in _runs(rows):

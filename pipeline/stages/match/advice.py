@@ -44,8 +44,9 @@ def cleaning_advice(captions: pa.Array) -> list[str]:
         return []
     before, after = min(changed, key=lambda each: len(each[0]))
     return [
-        f"About {share:.1%} of the captions hold HTML, percent-encoding or mojibake, which is "
-        f"matched as words. --clean would undo it, and make {quote(before)} into {quote(after)}."
+        f"About {share:.1%} of the captions hold HTML, marker tokens, percent-encoding or "
+        f"mojibake, which is matched as words. --clean would undo it, and make {quote(before)} "
+        f"into {quote(after)}."
     ]
 
 

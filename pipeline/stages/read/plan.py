@@ -18,6 +18,7 @@ from equipoise.pipeline.formats.readers import cut_into_pieces, piece_from_json,
 from equipoise.pipeline.formats.sources.errors import noticing_change
 from equipoise.pipeline.formats.sources.foreign import ForeignFormatError
 from equipoise.pipeline.formats.sources.names import TAR
+from equipoise.pipeline.formats.splits import with_splits
 from equipoise.pipeline.formats.tables.columns import NoCaptionsError
 from equipoise.pipeline.formats.tables.delimited import is_plain_list
 from equipoise.pipeline.job.job import Job
@@ -97,7 +98,7 @@ def plan_pool(
     for source in pool.sources:
         if source.url in pool.folders:
             files[source.url] = folder_pieces(source, pool.folders[source.url], pool.root, options)
-    plan = Plan(pack([piece for url in sorted(files) for piece in files[url]]), options)
+    plan = Plan(pack(with_splits(files, pool.folders, options)), options)
     if pool.other_images and options.needs_images and not plan.has_images:
         notes.warnings.append(
             f"{pool.other_images:,} images lie in the pool, and no caption was tied to them. Name "

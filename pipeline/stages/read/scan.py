@@ -13,6 +13,7 @@ from equipoise.core.errors import DamagedFileError, InputError, quote
 from equipoise.core.execution.engine import Engine
 from equipoise.core.files import arrow, storage
 from equipoise.core.output.work import WorkFolder
+from equipoise.pipeline.formats import splits
 from equipoise.pipeline.formats.archives.tar import TarPiece
 from equipoise.pipeline.formats.fields import kept
 from equipoise.pipeline.formats.fields.documents import FOLDER_CAPTION
@@ -147,4 +148,6 @@ def _check_pool(counts: Array, options: ReadOptions, notes: Notes) -> None:
             )
     if not counts[Reason.NONE]:
         advice = _PACKED_FOLDER if counts[Reason.NO_IMAGE] and counts[Reason.NO_CAPTION] else ""
+        if counts[Reason.WHERE] and (named := splits.describe(notes.splits)):
+            advice += f" {named}"
         raise InputError(f"No pair is left to match: {Reasons().describe(counts)}.{advice}")

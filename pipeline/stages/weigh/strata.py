@@ -1,5 +1,6 @@
 """The values that the pool has in the columns of `--balance-on`, and each value's target."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,19 +8,21 @@ import polars as pl
 
 from equipoise.core.compiled import Array
 from equipoise.core.errors import InputError, quote
-from equipoise.core.execution.engine import Engine
 from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline import limits
 from equipoise.pipeline.balancing.marginals import Marginal
 from equipoise.pipeline.balancing.step import Vector, sums_by
 from equipoise.pipeline.formats.fields.kept import check_categories
-from equipoise.pipeline.formats.lists.shares import Target, shares_of
+from equipoise.pipeline.formats.lists.shares import respelled, shares_of
+from equipoise.pipeline.formats.tables.rows import list_names
 from equipoise.pipeline.job.job import Job
+from equipoise.pipeline.languages.codes import code_of
 from equipoise.pipeline.stages.annotate.columns import PairColumns
 from equipoise.pipeline.stages.pairs import Pairs
 from equipoise.pipeline.stages.step import Context, Step
 
 _COUNT = "\0count"
+_VALUES_SHOWN = 10
 
 
 @dataclass(frozen=True)
@@ -58,13 +61,12 @@ class FindStrata(Step):
         return bool(job.inputs.shares)
 
     def run(self, context: Context, work: WorkFolder) -> None:
-        targets = context.job.inputs.shares
-        context.put(_find_strata(context.engine, context.pairs, context[PairColumns], targets))
+        context.put(_find_strata(context))
 
 
-def _find_strata(
-    engine: Engine, pairs: Pairs, columns: PairColumns, targets: dict[str, Target]
-) -> Strata:
+def _find_strata(context: Context) -> Strata:
+    engine, pairs, columns = context.engine, context.pairs, context[PairColumns]
+    targets = context.job.inputs.shares
     names, partitions = list(targets), pairs.partitions
     table = pl.DataFrame(schema={**dict.fromkeys(names, pl.String), _COUNT: pl.Int64})
     for found in engine.stream("values", _count, partitions, pairs, columns, total=len(partitions)):
@@ -81,9 +83,29 @@ def _find_strata(
     for name, target in targets.items():
         seen = table[name].unique().sort(nulls_last=True)
         value_of = table[name].rank("dense").fill_null(len(seen)).to_numpy().astype(np.int64) - 1
+        target = respelled(target, seen, _spelling(name, context))
         values[name], shares = shares_of(target, seen, sums_by(value_of, counts, len(seen)))
+        if not shares[: len(seen)].any():
+            raise InputError(
+                f"--balance-on {name}: no pair has a value to which the target gives a share. The "
+                f"target has {_shown(values[name].filter(shares > 0))}, and the pairs have "
+                f"{_shown(seen)}. Write the target's values as the pairs have them."
+            )
         marginals.append(Marginal(value_of, shares))
     return Strata(table.drop(_COUNT), counts, values, marginals)
+
+
+def _spelling(name: str, context: Context) -> Callable[[str], str | None]:
+    """Find how a column stores what a target may call by name: a language, or a class."""
+    if name in context.job.required.language_names:
+        return code_of
+    # Files that number their classes differently leave the names without one meaning.
+    lists = context.notes.class_names.get(name, [])
+    return {label: str(at) for at, label in enumerate(lists[0] if len(lists) == 1 else ())}.get
+
+
+def _shown(values: pl.Series) -> str:
+    return list_names(values.head(_VALUES_SHOWN + 1).fill_null("").to_list(), _VALUES_SHOWN)
 
 
 def _count(number: int, pairs: Pairs, columns: PairColumns) -> pl.DataFrame:

@@ -184,6 +184,9 @@ def test_a_store_is_asked_three_times_for_an_image_and_for_many_at_once(tmp_path
     [
         ("black &amp;amp; white &#39;caf&eacute;&#x27;", "black & white 'café'"),
         ('<p>a <a href="x">hot</a> d<b>og</b><br/>here</p>', "a hot dog here"),
+        ("<__dj__image>\na dog <|__dj__eoc|>", "a dog"),
+        ("<Image 1><|image_1|>a<image>dog<end_of_turn> [SEP] <lora:x:0.8></s>", "a dog"),
+        *[(text, text) for text in ("<FIRST_NAME> [NEW] <images> x_y", "a <| b |> c >_< d")],
         ("&lt;i&gt;dog&lt;/i&gt;", "dog"),
         ("a+hot+dog%2C+caf%C3%A9+%2B1", "a hot dog, café +1"),
         ("cafÃ© â€œdogâ€\x9d", "café “dog”"),

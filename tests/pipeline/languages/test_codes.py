@@ -1,6 +1,7 @@
 import pytest
 
-from equipoise.pipeline.languages.codes import code_of
+from equipoise.pipeline.languages import detection
+from equipoise.pipeline.languages.codes import code_of, with_codes
 
 
 @pytest.mark.parametrize(
@@ -9,6 +10,15 @@ from equipoise.pipeline.languages.codes import code_of
         ("de", ["de", " DE ", "ｄｅ.", "de-AT", "de_DE.UTF-8", "deu", "ger", "deu_Latn", "German"]),
         ("zh", ["zh-Hant", "zh_CN", "cmn_Hans", "__label__zh", "Chinese (Simplified)"]),
         ("he", ["iw", "heb", "hebrew"]),
+        ("no", ["no", "nb", "nb-NO", "nob_Latn", "nor", "Norwegian", "Norwegian Bokmål"]),
+        ("nn", ["nn", "nno_Latn"]),
+        ("sq", ["sq", "als_Latn", "Tosk Albanian", "alb"]),
+        ("gsw", ["als", "__label__als", "gsw_Latn"]),
+        ("ps", ["pbt_Arab", "pus", "Pashto"]),
+        ("yi", ["ydd_Hebr", "ji"]),
+        ("mg", ["plt_Latn", "mlg"]),
+        ("ku", ["kmr_Latn", "kur"]),
+        ("ckb", ["ckb_Arab"]),
         ("ceb", ["ceb", "Cebuano"]),
         ("und", [None, "", "und", "NaN", "unknown", "nolang"]),
         (None, ["7", "a dog", "../en", "README"]),
@@ -16,3 +26,18 @@ from equipoise.pipeline.languages.codes import code_of
 )
 def test_a_language_has_one_code_however_it_is_written(code, names):
     assert [code_of(name) for name in names] == [code] * len(names)
+
+
+def test_detection_gives_the_codes_that_lists_and_columns_get():
+    labels, _ = detection._model().predict("a", -1, -1.0)
+    found = {each.removeprefix("__label__") for each in labels}
+    codes = {detection._RENAMED.get(each, each) for each in found}
+    assert len(codes) > 170
+    assert {each for each in codes if code_of(each) not in (each, None)} == set()
+
+
+def test_only_what_is_compared_with_the_language_becomes_a_code():
+    sql = "LANGUAGE not in ('nb', 'German', 'x y') or language='iw' or source_language = 'nb'"
+    assert with_codes(sql) == (
+        "LANGUAGE not in ('no', 'de', 'x y') or language='he' or source_language = 'nb'"
+    )
