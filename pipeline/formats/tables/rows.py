@@ -82,9 +82,8 @@ class Rows(ABC):
         """Yield the values that are not blank in batches, each thinned evenly to `most`."""
         size = min(self.count, _ROWS_SEARCHED_AT_ONCE) or 1
         for column in self.batches(name, size) if name in self.names else [self.find(name) or []]:
-            present = _without_blanks(column)
-            for start in range(0, len(present), size):
-                batch = values.spaced_items(present[start : start + size], most)
+            for start in range(0, len(column), size):
+                batch = values.spaced_items(_without_blanks(column[start : start + size]), most)
                 yield [each for each in batch if not cells.is_blank(each)]
 
     def may_hold_objects(self, name: str) -> bool:
