@@ -54,6 +54,9 @@ class ReadOptions:
     sketch_images: bool = False
     # Whether a remote tar's captions may be taken from img2dataset's Parquet file beside it.
     tar_metadata: bool = False
+    # Name samples as releases before `--key` did, so that their scores still fit: loose files
+    # without their folders, and clip-retrieval's rows by number.
+    former_keys: bool = False
     needs_captions: bool = True
     needs_images: bool = True
     # Fields to store for later stages, and those of them that may have only so many values.

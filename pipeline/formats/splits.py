@@ -109,9 +109,13 @@ def describe(splits: Collection[str]) -> str:
     return f"The pool has the split{'s' * (len(names) > 1)} {list_names(names)}{rest}."
 
 
+def _kind_of(value: str) -> str | None:
+    return _KINDS.get(value.strip().lower())
+
+
 def are_mixed(splits: Collection[str]) -> bool:
     """Check whether a test or validation split lies among other pairs."""
-    return len(splits) > 1 and any(_KINDS.get(each.lower(), _TRAIN) != _TRAIN for each in splits)
+    return len(splits) > 1 and any(_kind_of(each) not in (None, _TRAIN) for each in splits)
 
 
 def split_warnings(splits: Collection[str], condition: str | None) -> list[str]:
@@ -120,13 +124,13 @@ def split_warnings(splits: Collection[str], condition: str | None) -> list[str]:
         name.lower().removeprefix("json.") for name in where.field_names(condition)
     ):
         words = re.findall(rf"(?i)'({_WORDS})'", condition)
-        kinds = {_KINDS.get(each.lower()) for each in {*splits} - {*words}}
-        wrong = [word for word in words if word not in splits and _KINDS[word.lower()] in kinds]
+        kinds = set(map(_kind_of, {*splits} - {*words}))
+        wrong = [word for word in words if word not in splits and _kind_of(word) in kinds]
         return [f"{describe(splits)} None is called {word!r}, as in --where." for word in wrong]
     if not are_mixed(splits):
         return []
-    known = sorted(each for each in splits if each.lower() in _KINDS)
-    training = [each for each in known if _KINDS[each.lower()] == _TRAIN]
+    known = sorted(each for each in splits if _kind_of(each))
+    training = [each for each in known if _kind_of(each) == _TRAIN]
     test = "IS NULL" if NO_SPLIT in splits and not training else f"= '{(training or known)[0]}'"
     return [
         f"{describe(splits)} They were all curated together. To leave out the pairs that are meant "

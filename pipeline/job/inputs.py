@@ -68,6 +68,12 @@ class Inputs:
         """The keyword lists that are for one language only."""
         return {code: each for code, each in self.lists.items() if code != ANY_LANGUAGE}
 
+    @property
+    def scores_have_former_keys(self) -> bool:
+        """Whether `--scores` is from a release before `--key`, which had other keys."""
+        scores = self.scores_manifest
+        return bool(scores and scores["format_version"] == 1 and "key" not in scores["options"])
+
     def some_urls(self) -> list[str]:
         """Pick a few of the files that tasks will open, to check that every node can read them."""
         pools = (self.pool, *self.excluded.values(), *self.tables)

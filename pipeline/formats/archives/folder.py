@@ -73,7 +73,7 @@ def folder_pieces(
     folder: FileInfo, files: list[FileInfo], root: str, options: ReadOptions
 ) -> list[Piece]:
     """Cut a folder's samples into runs. Their keys are paths that start at `root`."""
-    prefix = text.storable(f"{folder.url}/".removeprefix(f"{root}/"))
+    prefix = "" if options.former_keys else text.storable(f"{folder.url}/".removeprefix(f"{root}/"))
     named = [name for name in (options.caption, options.image) if name]
     pieces: list[Piece] = []
     run: list[FileInfo] = []

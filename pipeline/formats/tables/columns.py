@@ -105,7 +105,7 @@ def _key_column(
     # clip-retrieval's other columns are copied from the samples' JSON, whose ids may be any.
     is_clip_retrieval = CLIP_RETRIEVAL_TABLE.search(table.url) and not paths
     wanted = [_SAMPLE_NAME, *usual] if is_clip_retrieval else [*usual, _SAMPLE_NAME]
-    return documents.match_name(table.names, wanted, table.url)
+    return documents.match_name(table.names, usual if options.former_keys else wanted, table.url)
 
 
 def _caption_column(table: Preview, options: ReadOptions) -> str:

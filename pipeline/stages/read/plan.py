@@ -59,10 +59,12 @@ class PlanPartitions(Step):
 
     def depends_on(self, job: Job) -> object:
         image_root, inputs = read_options(job.config).image_root, job.inputs
-        return image_root, inputs.pool.root, inputs.fingerprints.get("images")
+        keys = inputs.pool.root, inputs.scores_have_former_keys
+        return image_root, keys, inputs.fingerprints.get("images")
 
     def run(self, context: Context, work: WorkFolder) -> None:
         pool, options = context.job.inputs.pool, read_options(context.config)
+        options = replace(options, former_keys=context.job.inputs.scores_have_former_keys)
         plan = plan_pool(context.engine, work, pool, options, context.notes)
         if options.hash_images and plan.partitions and not plan.has_images:
             raise InputError(

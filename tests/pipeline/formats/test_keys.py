@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -114,3 +115,25 @@ def test_clip_retrievals_scores_reach_the_samples_that_image_path_names(
         tmp_path, pool, scores=scores.path, weight="1 + cosine", sampler="top", size=3
     )
     assert np.flatnonzero(column(run, "copies")).tolist() == [13, 18, 21]
+
+
+@pytest.mark.parametrize(
+    ("files", "keys"),
+    [
+        (NESTED, ["0", "0"]),
+        (
+            {"metadata_0.parquet": layouts.parquet(image_path=["1", "0"], caption=["cat", "dog"])},
+            ["0", "1"],
+        ),
+    ],
+    ids=["loose files", "clip-retrieval"],
+)
+def test_scores_from_before_these_keys_still_reach_their_pairs(tmp_path, files, keys, no_charts):
+    manifest = Path(__file__).parents[2] / "fixtures/scores-v1/_scores.json"
+    scores = {
+        "_scores.json": manifest.read_bytes(),
+        "00000000.parquet": layouts.parquet(key=keys, cosine=[0.0, 1.0]),
+    }
+    given = {"scores": write_files(tmp_path / "scores", scores), "weight": "cosine"}
+    run = curate_plainly(tmp_path, write_files(tmp_path / "pool", files), **given)
+    assert (column(run, "caption"), column(run, "copies")) == (["cat", "dog"], [0, 1])
