@@ -21,8 +21,9 @@ $(TRAIN): pyproject.toml | $(PIP)
 
 # s3fs accepts only a few versions of botocore, and the tests' S3 server needs a boto3 to match.
 # pip gives up before it finds that pair among hundreds of releases, so s3fs goes in first.
+# datasets goes with it, since it caps the version of fsspec, which decides that of s3fs.
 $(READY): pyproject.toml | $(PIP)
-	$(BIN)/pip install --quiet s3fs
+	$(BIN)/pip install --quiet s3fs 'datasets>=5.2'
 	botocore=$$($(BIN)/python -c 'import botocore; print(botocore.__version__)') && \
 	$(BIN)/pip install --quiet --editable '.[s3,train]' --group dev \
 		"botocore==$$botocore" "boto3<=$$botocore"

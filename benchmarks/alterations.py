@@ -51,7 +51,7 @@ def padded(image: Image.Image, colour: str = "white", quality: int = 95) -> byte
 
 
 _WHITE, _FAINT, _RED = (255, 255, 255, 255), (255, 255, 255, 110), (220, 20, 20, 230)
-# What `--dedup near` is meant to find.
+# The commonest kinds, which are averaged into one figure.
 COPIES: dict[str, Alteration] = {
     "Half the size": lambda image: saved(resized(image, 0.5)),
     "1.7 times the size": lambda image: saved(resized(image, 1.7, Image.Resampling.LANCZOS)),

@@ -3,22 +3,27 @@
 import io
 import logging
 import tarfile
+import time
+from collections.abc import Callable
 
 import imagehash
 import numpy as np
 import polars as pl
+import psutil
 from PIL import Image, ImageOps
 
 from benchmarks import jobs
-from benchmarks.alterations import COPIES, HARDER, saved
-from benchmarks.harness import DATA, REPEATS, Row, median_seconds, require
+from benchmarks.alterations import COPIES, HARDER, padded, saved
+from benchmarks.harness import DATA, REPEATS, Row, require
+from benchmarks.pages import LAYOUTS, page
 from equipoise.pipeline import CurateConfig, Run, curate
 from equipoise.pipeline.similarity.signatures import signatures
-from equipoise.pipeline.similarity.thumbnails import decode_image
+from equipoise.pipeline.similarity.thumbnails import THUMBNAIL_BYTES, decode_image
 
 # Of its 64 bits, as is usual.
 PHASH_RADIUS = 10
 _ALTERED = 500
+_ALSO_ON_OTHER_SETS = ("2% cropped from each edge", "Padded to a white square", "Made grey")
 _OTHER_SETS = ("recipes", "caltech101", "fashion-types")
 
 
@@ -66,12 +71,14 @@ def _recalls(name: str, photos: list[bytes], *, by_kind: bool = False) -> list[R
         _phashes(photos),
     )
     found = {}
-    for kind, alter in (COPIES | HARDER if by_kind else COPIES).items():
+    harder = HARDER if by_kind else _ALSO_ON_OTHER_SETS
+    for kind, alter in (COPIES | {kind: HARDER[kind] for kind in harder}).items():
         copies = list(map(alter, opened))
         ours = np.equal(*_keepers(photos + copies).reshape(2, -1)).mean()
         found[kind] = ours, (np.bitwise_count(_phashes(copies) ^ hashes) <= PHASH_RADIUS).mean()
     mean = np.mean([found[kind] for kind in COPIES], axis=0)
-    found = (found if by_kind else {}) | {f"The first {len(COPIES)} kinds, on {name}": mean}
+    found = found if by_kind else {f"{kind}, on {name}": found[kind] for kind in harder}
+    found[f"The first {len(COPIES)} kinds, on {name}"] = mean
     return [
         Row(f"Copies found: {kind}", "pHash", 100 * ours, "%", f"{ours:.1%}, {theirs:.1%}")
         for kind, (ours, theirs) in found.items()
@@ -88,23 +95,36 @@ def _at_256(photos: list[bytes]) -> list[bytes]:
     return [saved(side) for each in larger for side in (each, ImageOps.mirror(each))]
 
 
+def _cpu_seconds(work: Callable[[], object]) -> float:
+    """Of this process and of the helpers that decode for it."""
+
+    def used() -> float:
+        helpers = (each.cpu_times() for each in psutil.Process().children())
+        return time.process_time() + sum(each.user + each.system for each in helpers)
+
+    before = used()
+    work()
+    return used() - before
+
+
 def _hashing(images: list[bytes]) -> Row:
     def ours() -> None:
-        thumbnails = b"".join(decode_image(each).thumbnail for each in images)
-        signatures(np.frombuffer(thumbnails, np.uint8).reshape(len(images), -1))
+        thumbnails = b"".join(decode_image(each).thumbnails for each in images)
+        signatures(np.frombuffer(thumbnails, np.uint8).reshape(-1, THUMBNAIL_BYTES))
 
-    seconds = median_seconds({"ours": ours, "pHash": lambda: _phashes(images)})
-    rates = ", ".join(f"{len(images) / each:,.0f}/s" for each in seconds.values())
+    rivals = ours, lambda: _phashes(images)
+    seconds = np.median([list(map(_cpu_seconds, rivals)) for _ in range(REPEATS)], axis=0)
+    rates = ", ".join(f"{len(images) / each:,.0f}/s" for each in seconds)
     work = "Decoding and hashing JPEGs of 256 pixels, one core"
-    return Row(work, "pHash", seconds["pHash"] / seconds["ours"], "×", rates)
+    return Row(work, "pHash", seconds[1] / seconds[0], "×", rates)
 
 
-def _whole_stages(images: list[bytes]) -> Row:
-    runs = [_curated(images) for _ in range(REPEATS)]
-    require(runs[-1].counts["matched"] > 0.99 * len(images), "the images were sound")
-    seconds = [sum(run.manifest["timings"][each] for each in ("scan", "filter")) for run in runs]
-    work = "The same with reading, SHA-256 and the search"
-    return Row(work, "", len(images) / np.median(seconds), " images/s")
+def _whole_job(work: str, images: list[bytes]) -> Row:
+    def job() -> None:
+        require(_curated(images).counts["matched"] > 0.99 * len(images), "the images were sound")
+
+    seconds = np.median([_cpu_seconds(job) for _ in range(REPEATS)])
+    return Row(work, "", len(images) / seconds, " images a core-second")
 
 
 def measure() -> list[Row]:
@@ -116,6 +136,13 @@ def measure() -> list[Row]:
         *other_recalls(),
         _dropped("Flickr8k's own photos dropped", photos),
         _dropped("A shop's lookalikes dropped", _images(DATA / "web/lookalikes.tar")),
+        _dropped(
+            "Pages of text dropped", [saved(page(each, n)) for each in LAYOUTS for n in range(20)]
+        ),
         _hashing(_at_256(photos[:1500])),
-        _whole_stages(_at_256(photos)),
+        _whole_job("A whole job of `--dedup near` on 12,000 of them", _at_256(photos)),
+        _whole_job(
+            "The same on 6,000 padded ones",
+            [padded(Image.open(io.BytesIO(each))) for each in photos],
+        ),
     ]

@@ -39,8 +39,11 @@ def _noise(pictures: np.ndarray, words: int) -> np.ndarray:
 
 class _MadeUpSketches(Sketches):
     def thumbnails(self, partition: int, samples: np.ndarray) -> pa.Array:
-        pictures = _pictures(partition * PARTITION + samples.astype(np.int64))
-        return rows_as_binary(_noise(pictures, THUMBNAIL_BYTES // 8))
+        rows = partition * PARTITION + samples.astype(np.int64)
+        words = _noise(_pictures(rows), THUMBNAIL_BYTES // 8)
+        # A copy differs in one bit, or it would be confirmed without being lined up.
+        words[:, 0] ^= rows % _PERIOD == 1
+        return rows_as_binary(words)
 
 
 class _MadeUpRanking(Ranking):

@@ -132,7 +132,7 @@ class CurateConfig(EngineOptions, PoolOptions):
     )
     dedup: Literal["none", "caption", "image", "pair", "near"] = option(
         "Drop exact duplicates across the whole pool; the first pair stays. `near` also drops "
-        "resized, re-encoded and marked copies of an image; the largest stays.",
+        "resized, re-encoded, padded, grey and marked copies of an image; the largest stays.",
         "none",
     )
     exclude: tuple[str, ...] = option(
@@ -225,6 +225,15 @@ class CurateConfig(EngineOptions, PoolOptions):
     shard_size: int = option(
         "The most samples in a shard.", 10_000, metavar="N", minimum=1, maximum=10**6
     )
+    image_format: Literal["jpg", "png", "webp"] | None = option(
+        "Write every image in this format. One that is in it already keeps its bytes.", None
+    )
+    max_side: int | None = option(
+        "Shrink the written images whose longer side is over N pixels.",
+        None,
+        metavar="N",
+        minimum=1,
+    )
     no_shards: bool = option("Write only the reports and `subset.npy`.", False)
 
     overwrite: bool = option(
@@ -261,6 +270,9 @@ class CurateConfig(EngineOptions, PoolOptions):
             raise InputError("--target needs --keywords, the list that its keywords are from.")
         if self.method == "none" and (unused := caps + ["rounds"] * bool(self.rounds)):
             raise InputError(f"{flag(unused[0])} needs --keywords and a --method other than none.")
+        for name in ("image_format", "max_side") if self.no_shards else ():
+            if getattr(self, name):
+                raise InputError(f"{flag(name)} changes the shards, so leave out --no-shards.")
         if self.sampler == "top" and self.balance_on:
             raise InputError("--balance-on needs --sampler systematic: `top` heeds no marginal.")
         if self.sampler == "top" and self.budget:

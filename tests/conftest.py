@@ -29,6 +29,7 @@ os.environ.update(
     no_proxy="127.0.0.1",
     HF_HUB_OFFLINE="1",
     HF_HUB_DISABLE_TELEMETRY="1",
+    HF_UPDATE_DOWNLOAD_COUNTS="0",
 )
 
 from support import commands, hostile, s3  # noqa: E402

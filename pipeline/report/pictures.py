@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from equipoise.core.errors import quote
+from equipoise.core.pictures import DecoderCrashError, UndecodableError, with_image
 from equipoise.core.progress import log
+from equipoise.core.recoding import preview
 from equipoise.pipeline.formats.piece import ReadOptions
 from equipoise.pipeline.pools.part import Part
 from equipoise.pipeline.stages.read.plan import Partition
@@ -46,9 +48,6 @@ def pictures_of(pieces: Partition, pairs: pa.Table, options: ReadOptions) -> lis
 
 
 def _thumbnail(key: str, content: bytes) -> tuple[str, str]:
-    from equipoise.core.pictures import DecoderCrashError, UndecodableError, with_image
-    from equipoise.core.recoding import preview
-
     try:
         jpeg, (width, height) = with_image(content, preview, _THUMBNAIL_SIDE)
     except UndecodableError as error:

@@ -63,7 +63,7 @@ _PLAIN_SHARE = 0.3
 _GAINS = (0.8, 1.35)
 _MIDDLE = np.pad(np.ones((SIDE - 6, SIDE - 6), np.bool_), 3).ravel()
 # Fainter detail may come from rounding. Of the rest, unrelated pictures oppose each other in half.
-_LEAST_DETAIL, _MOST_OPPOSED, _MOST_OPPOSED_AT_A_GLANCE = 0.75, 0.12, 0.36
+_LEAST_DETAIL, _MOST_OPPOSED, _MOST_OPPOSED_AT_A_GLANCE = 0.75, 0.09, 0.36
 _TO_RGB = np.array([[1, 0, 1.402], [1, -0.344, -0.714], [1, 1.772, 0]], np.float32)
 _BATCH = 128
 

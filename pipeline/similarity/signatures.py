@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 
 from equipoise.core.compiled import Array
-from equipoise.pipeline.similarity.thumbnails import FINE_SIDE, THUMBNAIL_BYTES, planes
+from equipoise.pipeline.similarity.thumbnails import FINE_SIDE, planes
 
 BANDS, DIGITS, DIGIT_BITS = 12, 8, 5
 BIT_WORDS = 2
@@ -37,11 +37,6 @@ def signatures(thumbnails: Array) -> Array:
         own[:, :BANDS] = ((2 * largest + is_negative) << places).sum(-1)
         own[:, BANDS:] = np.packbits(projected[:, : 64 * BIT_WORDS] > 0, axis=1).view("<i8")
     return found
-
-
-def noise_for(image_hash: bytes) -> bytes:
-    """In place of a thumbnail that says nothing. It is like no other but that of the same bytes."""
-    return hashlib.shake_128(image_hash).digest(THUMBNAIL_BYTES)
 
 
 def _features(thumbnails: Array) -> Array:

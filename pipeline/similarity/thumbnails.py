@@ -5,6 +5,7 @@ has one of all of it. If it has a plain border, it has a second of what lies ins
 processes that decode import this module, so it imports neither numba nor Arrow.
 """
 
+import hashlib
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ _SHRUNK_FIRST_PIXELS, _SHRUNK_SIZE = 1 << 22, (1024, 1024)
 _BORDER_MEAN, _BORDER_MOST = 4, 32
 # In pixels a side, and as a share of the area. A thinner border passes for a small crop.
 _LEAST_INSIDE, _MOST_INSIDE = 6, 0.96
+# A thumbnail of the whole cannot tell apart words or things that fill less than this share of it.
+_SPECK = 0.04
 # Flatter thumbnails show mostly noise. Products on white and photos at night have more.
 _LEAST_CONTRAST = 4
 
@@ -37,7 +40,7 @@ class DecodedImage(NamedTuple):
     problem: Reason
     width: int | None = None
     height: int | None = None
-    # End to end. Flat ones are left out, so there may be none.
+    # End to end. A flat image has none.
     thumbnails: bytes | None = None
 
 
@@ -59,6 +62,11 @@ def planes(thumbnails: NDArray[np.uint8]) -> tuple[NDArray[np.uint8], NDArray[np
     return brightness.reshape(-1, FINE_SIDE, FINE_SIDE), colour.reshape(-1, 2, SIDE, SIDE)
 
 
+def noise_for(content: bytes) -> bytes:
+    """Stand in for a thumbnail that says nothing. It is like only that of the same bytes."""
+    return hashlib.shake_128(content).digest(THUMBNAIL_BYTES)
+
+
 def _measure(image: Image.Image, sketch: bool) -> tuple[int, int, bytes | None]:
     image, size = pictures.upright(image, _DECODED_SIDE if sketch else 1)
     if not sketch:
@@ -68,8 +76,16 @@ def _measure(image: Image.Image, sketch: bool) -> tuple[int, int, bytes | None]:
     image = pictures.in_rgb(image)
     if (scale := min(image.size) // (2 * _DECODED_SIDE)) > 1:
         image = image.reduce(scale)
-    inside = _inside_border(image)
-    return *size, _thumbnail(image) + (_thumbnail(image.crop(inside)) if inside else b"")
+    return *size, _thumbnails(image)
+
+
+def _thumbnails(image: Image.Image) -> bytes:
+    left, top, right, bottom = box = _inside_border(image)
+    share = (right - left) * (bottom - top) / (image.width * image.height)
+    has_inside = share < _MOST_INSIDE and min(right - left, bottom - top) >= _LEAST_INSIDE
+    whole = _thumbnail(image) if share > _SPECK else b""
+    inside = _thumbnail(image.crop(box)) if has_inside else b""
+    return (whole or noise_for(inside)) + inside if inside else whole
 
 
 def _thumbnail(image: Image.Image) -> bytes:
@@ -83,21 +99,19 @@ def _thumbnail(image: Image.Image) -> bytes:
     return cells + blue.reduce(2).tobytes() + red.reduce(2).tobytes()
 
 
-def _inside_border(image: Image.Image) -> tuple[int, int, int, int] | None:
+def _inside_border(image: Image.Image) -> tuple[int, int, int, int]:
     """Find the box inside a plain border, on whichever sides it lies.
 
     Only brightness counts, since JPEG smears a picture's colours far into its border. Where plain
     edges differ, the border is the one that trims most.
     """
-    levels, boxes = np.asarray(image.convert("L"), np.int16), []
-    for level in _plain_edges(levels):
+    levels, boxes = np.asarray(image.convert("L"), np.int16), [(0, 0, *image.size)]
+    for level in sorted(_plain_edges(levels)):
         away = abs(levels - level)
         top, bottom = _lines_inside(away)
         left, right = _lines_inside(away[top:bottom].T) if bottom > top else (0, 0)
-        if min(bottom - top, right - left) >= _LEAST_INSIDE:
-            boxes.append(((bottom - top) * (right - left), (left, top, right, bottom)))
-    area, box = min(boxes, default=(levels.size, None))
-    return box if area < _MOST_INSIDE * levels.size else None
+        boxes.append((left, top, right, bottom))
+    return min(boxes, key=lambda box: (box[2] - box[0]) * (box[3] - box[1]))
 
 
 def _plain_edges(levels: NDArray[np.int16]) -> set[int]:
@@ -119,4 +133,4 @@ def _lines_inside(away: NDArray[np.int16]) -> tuple[int, int]:
         return 0, 0
     first, end = int(lines[0]), int(lines[-1]) + 1
     # The line next to a border is partly of its colour.
-    return first + (first > 0), end - (end < len(away))
+    return first + (first > 0), max(first + 1, end - (end < len(away)))

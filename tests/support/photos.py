@@ -92,3 +92,10 @@ def page(seed, size=(420, 560), type_size=14):
         draw.text((30, top), "".join(letters), "black", font_size=type_size)
     draw.rectangle((size[0] - 30, 0, *size), "white")
     return image
+
+
+def every_format():
+    """A photo for each extension that pools have, by extension."""
+    extensions = ("jpg", "jpeg", "png", "webp", "jfif", "gif", "bmp", "tif", "avif")
+    formats = Image.registered_extensions()
+    return {name: saved(photo(seed), formats[f".{name}"]) for seed, name in enumerate(extensions)}

@@ -74,8 +74,8 @@ def _output_names(
     renamed = {name: name for name in extensions}
     renamed.update({name: f"original.{name}" for name in passed_over if "." not in name})
     if image:
-        # Loaders look for `jpg`, not `image.jpg`.
-        renamed[image] = plain_name(image).rpartition(".")[2]
+        # Loaders look for `jpg`, not `image.jpg` or `jfif`.
+        renamed[image] = plain_name(image).rpartition(".")[2].replace("jfif", "jpg")
     if plain_name(caption) == "txt":
         del renamed[caption]
     # `txt` will hold the pair's caption, so any other moves aside.

@@ -11,7 +11,8 @@ from equipoise.core.compiled import Array, one_array
 from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.formats.fields import image_stats
 from equipoise.pipeline.similarity.likeness import is_grey, split_thumbnails
-from equipoise.pipeline.similarity.signatures import WORDS, noise_for, signatures
+from equipoise.pipeline.similarity.signatures import WORDS, signatures
+from equipoise.pipeline.similarity.thumbnails import noise_for
 
 # More rows that name one file are no photo's captions, but a placeholder's.
 MOST_ROWS_OF_A_FILE = 20

@@ -2,6 +2,7 @@
 
 import os
 from contextlib import ExitStack
+from dataclasses import asdict
 from typing import IO, Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from equipoise.core.compiled import Array, offsets_of, one_array, string_buffers
-from equipoise.core.errors import JobError, quote
+from equipoise.core.errors import JobError
 from equipoise.core.files import sections, storage
 from equipoise.core.files.storage import FileInfo
 from equipoise.core.output.work import WorkFolder, random_stream
@@ -22,7 +23,10 @@ from equipoise.pipeline.layout import SIZES, shard_file
 from equipoise.pipeline.stages.read.plan import Plan
 from equipoise.pipeline.stages.step import Context, Step
 from equipoise.pipeline.stages.weigh.sample import Drawn
+from equipoise.pipeline.stages.write.conversion import UNCONVERTED
+from equipoise.pipeline.stages.write.findings import Findings
 from equipoise.pipeline.stages.write.shuffle import ShardPlan, write_map_output
+from equipoise.pipeline.stages.write.valid_json import repair_json
 
 # Below the smallest usual limit on open files, which is 256.
 _OPEN_FILES = 200
@@ -45,30 +49,22 @@ class WriteShards(Step):
             if copies[number] and is_missing[shuffle.reducers_of(number)].any()
         ]
         engine.map("shuffle", write_map_output, feeding, context.pairs, plan)
-        suspects = work.commit_each(
+        results = work.commit_each(
             engine, "write", _write_shard, urls, plan, writes=lambda at: [urls[at]]
         )
-        context.notes.warnings += _warning_of_suspects(list(filter(None, suspects)))
+        findings = Findings()
+        for result in results:
+            findings.add(Findings(**result))
+        context.notes.warnings += findings.warnings()
         names = (os.path.basename(shard_file(number)) for number in range(len(urls)))
         sizes = dict(zip(names, shuffle.shard_sizes.tolist(), strict=True))
         storage.write_json(f"{work.out}/{SIZES}", sizes)
         plan.work.remove()
 
 
-def _warning_of_suspects(found: list[Any]) -> list[str]:
-    if not found:
-        return []
-    name, problem = min(each["first"] for each in found)
-    row, _, key = name.rpartition(".")[0].split("_", 2)
-    return [
-        f"{sum(each['count'] for each in found):,} of the written images are not whole images. "
-        f"That of sample {quote(key)} (row {int(row):,} of report/samples) is {problem}. "
-        "--check-images drops them."
-    ]
-
-
-def _write_shard(reducer: int, url: str, plan: ShardPlan) -> Any:
-    """Write one shard. If any of its images look broken, return their number and the first."""
+def _write_shard(reducer: int, url: str, plan: ShardPlan) -> dict[str, Any]:
+    """Write one shard, and return its `Findings`."""
+    findings = Findings()
     with storage.scratch_file() as scratch, storage.atomic_writer(url) as out:
         collected = [
             _collect(plan, partition, reducer, scratch)
@@ -80,11 +76,13 @@ def _write_shard(reducer: int, url: str, plan: ShardPlan) -> Any:
             spread_apart(copies["image"].to_numpy(), copies["turn"].to_numpy(), rng)
         )
         run = len(copies) if len(pc.unique(copies["url"])) <= _OPEN_FILES else _OPEN_FILES
-        suspects = []
         for start in range(0, len(copies), run):
-            suspects += _move(copies.slice(start, run), scratch, out)
+            _move(copies.slice(start, run), scratch, out, plan.options.encoding, findings)
         writer.write_end(out)
-    return {"count": len(suspects), "first": list(min(suspects))} if suspects else None
+    if plan.conversion:
+        failed = copies.select(["key", UNCONVERTED]).drop_null()
+        findings.note("conversion", zip(*failed.to_pydict().values(), strict=True))
+    return asdict(findings)
 
 
 def _collect(plan: ShardPlan, partition: int, reducer: int, scratch: IO[bytes]) -> pa.Table | None:
@@ -105,8 +103,10 @@ def _collect(plan: ShardPlan, partition: int, reducer: int, scratch: IO[bytes]) 
     return table.set_column(0, "members", with_offsets(members, offsets))
 
 
-def _move(copies: pa.Table, scratch: IO[bytes], out: IO[bytes]) -> list[tuple[str, str]]:
-    """Write each copy's members, then its caption as `txt`. Return the images that look broken."""
+def _move(
+    copies: pa.Table, scratch: IO[bytes], out: IO[bytes], code_page: str | None, findings: Findings
+) -> None:
+    """Write each copy's members, then its caption as `txt`, and note what loaders would lose."""
     members = one_array(copies["members"])
     extensions, offsets, sizes = members.flatten().flatten()
     captions, caption_bounds = string_buffers(one_array(copies["caption"]))
@@ -134,11 +134,20 @@ def _move(copies: pa.Table, scratch: IO[bytes], out: IO[bytes]) -> list[tuple[st
             np.insert(sizes.to_numpy(), after, np.diff(caption_bounds)),
         )
         try:
+            broken_json = repair_json(extensions, places, scratch, code_page)
             writer.write_members(out, names, *places)
         except writer.ShortReadError as error:
             raise JobError(f"The bytes of {names[error.args[0]]} could not be read.") from None
-        found = find_suspects(extensions, *places)
-    return [(names[member].as_py(), problem) for member, problem in found.items()]
+        except EOFError:
+            raise JobError("The bytes of a sample's JSON could not be read.") from None
+        broken_images = find_suspects(extensions, *places)
+
+    def by_key(problems: dict[int, str]) -> list[tuple[str, str]]:
+        return [(copies["key"][owner[at]].as_py(), cause) for at, cause in problems.items()]
+
+    findings.note("image", by_key(broken_images))
+    findings.note("json", by_key(broken_json))
+    findings.count_members(extensions, offsets_of(counts + 1)[:-1])
 
 
 def _source_files(copies: pa.Table) -> tuple[list[FileInfo], Array]:

@@ -6,7 +6,7 @@ a shard makes one large read per partition instead of one per sample.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import IO
 
 import numpy as np
@@ -20,10 +20,12 @@ from equipoise.core.output.work import WorkFolder, random_stream
 from equipoise.pipeline.balancing.shuffling import Shuffle
 from equipoise.pipeline.formats.piece import MEMBERS, ReadOptions, with_offsets
 from equipoise.pipeline.formats.sources.ranges import read_ranges, runs_within
+from equipoise.pipeline.job.job import Job
 from equipoise.pipeline.stages.pairs import Pairs
 from equipoise.pipeline.stages.read.plan import Partition, Plan
 from equipoise.pipeline.stages.step import Context, Step
 from equipoise.pipeline.stages.weigh.sample import Drawn, read_copies
+from equipoise.pipeline.stages.write.conversion import Conversion
 
 MAX_SHARDS = 1_000_000
 _KEY_CHARACTERS = 40
@@ -38,6 +40,7 @@ class ShardPlan:
     draw: WorkFolder
     options: ReadOptions
     seed: int
+    conversion: Conversion | None
 
 
 class PlanShards(Step):
@@ -46,8 +49,14 @@ class PlanShards(Step):
     name, phase = "shuffle", "sample"
     options = ("shard_size", "no_shards")
 
+    def depends_on(self, job: Job) -> object:
+        return astuple(conversion) if (conversion := Conversion.of(job.config)) else None
+
     def run(self, context: Context, work: WorkFolder) -> None:
         config, plan, drawn = context.config, context[Plan], context[Drawn]
+        conversion = Conversion.of(config)
+        if conversion and not plan.has_images:
+            context.notes.warnings.append("The pool has no images, so none were converted.")
         if config.no_shards or not plan.has_images:
             return
         if drawn.copies.sum() > MAX_SHARDS * config.shard_size:
@@ -55,7 +64,7 @@ class PlanShards(Step):
                 f"That would be over {MAX_SHARDS:,} shards. Raise --shard-size or lower --size."
             )
         shuffle = Shuffle.of(drawn.copies, config.shard_size, random_stream(config.seed, "shards"))
-        context.put(ShardPlan(work, shuffle, drawn.work, plan.options, config.seed))
+        context.put(ShardPlan(work, shuffle, drawn.work, plan.options, config.seed, conversion))
 
 
 def write_map_output(partition: tuple[int, Partition], pairs: Pairs, plan: ShardPlan) -> None:
@@ -83,6 +92,7 @@ def _write(url: str, number: int, pieces: Partition, pool: Pairs, plan: ShardPla
 
     with storage.scratch_file() as scratch:
         samples = locate_members(pieces, pairs.filter(is_first), plan.options, scratch)
+        samples = plan.conversion.apply(samples, scratch) if plan.conversion else samples
         samples = samples.append_column("image", pa.array(pool_rows[is_first]))
 
         def map_output() -> Iterator[sections.Buffers]:

@@ -126,6 +126,14 @@ def test_pages_of_one_layout_stay_and_their_copies_go(tmp_path, pool_of, size, t
     assert column(run, "duplicate_of") == [None] * 5 + ["2"] * 2
 
 
+def test_nearly_blank_images_with_other_words_stay(tmp_path, pool_of):
+    images = [Image.new("RGB", (224, 224), "white") for _ in range(6)]
+    for number, image in enumerate(images):
+        ImageDraw.Draw(image).text((20, 100), f"page {137 * number + 100}", "black")
+    run = curate_plainly(tmp_path, pool_of(list(map(saved, images))), dedup="near", no_shards=True)
+    assert run.counts["dropped"] == {}
+
+
 def test_flat_and_broken_images_are_copies_only_of_the_same_bytes(tmp_path, pool_of):
     flat = [saved(drawn(250 + field(seed) / 50)) for seed in range(3)]
     white = [saved(Image.new("RGB", (side, side), "white")) for side in (50, 60)]
