@@ -1,26 +1,46 @@
 """`equipoise score`."""
 
+from collections.abc import Iterator
+from typing import Any
+
 from equipoise.cli.output import Summary, table
 from equipoise.pipeline.scoring.config import ScoreConfig
-from equipoise.pipeline.scoring.provenance import describe_vectors
+from equipoise.pipeline.scoring.provenance import describe_vectors, scorer_record
+
+_EXAMPLES_SHOWN, _CHARACTERS_SHOWN = 5, 50
 
 
 def run(config: ScoreConfig) -> Summary:
-    """Score each pair: does its caption fit, and how common is it?"""
+    """Score each pair: how well its caption fits, how common it is, or whatever you measure."""
     from equipoise.pipeline import score
 
     scores = score(config)
-    manifest, counts = scores.manifest, scores.manifest["counts"]
-    rows = [
-        ("read", counts["read"]),
-        *((f"  - {reason}", count) for reason, count in counts["dropped"].items()),
-        ("scored", counts["scored"]),
-    ]
-    lines = [
-        table(rows),
-        describe_vectors(manifest),
-        f"An image is nearer its own caption than another {manifest['agreement']:.0%} of the time.",
-        *(f"Warning: {warning}" for warning in manifest["warnings"]),
-        f"Scores: {scores.path}",
-    ]
-    return Summary("\n".join(lines), {"path": scores.path, **manifest})
+    lines = [*filter(None, _describe(scores.manifest)), f"Scores: {scores.path}"]
+    return Summary("\n".join(lines), {"path": scores.path, **scores.manifest})
+
+
+def _describe(manifest: dict[str, Any]) -> Iterator[str]:
+    counts = manifest["counts"]
+    dropped = ((f"  - {reason}", count) for reason, count in counts["dropped"].items())
+    yield table([("read", counts["read"]), *dropped, ("scored", counts["scored"])])
+    if columns := manifest.get("columns"):
+        yield f"The columns are {', '.join(columns)}."
+    yield describe_vectors(manifest)
+    if (agreement := manifest.get("agreement")) is not None:
+        yield f"An image is nearer its own caption than another {agreement:.0%} of the time."
+    if like := scorer_record(manifest, "like"):
+        examples, worst = like["examples"], like["worst_covered"][:_EXAMPLES_SHOWN]
+        yield (
+            f"`like` compares {examples['count']:,} {examples['kind']} with the pool's "
+            f"{'images' if examples['tower'] == 'image' else 'captions'}. It covers these worst:"
+        )
+        rows = [
+            [f"  {_short(row['example'])}", row["similarity"], _short(row["caption"] or row["key"])]
+            for row in worst
+        ]
+        yield table(rows, ["  example", "similarity", "closest pair"])
+    yield from (f"Warning: {warning}" for warning in manifest["warnings"])
+
+
+def _short(text: str) -> str:
+    return text if len(text) <= _CHARACTERS_SHOWN else f"{text[: _CHARACTERS_SHOWN - 1]}…"

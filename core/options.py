@@ -10,6 +10,7 @@ import re
 from dataclasses import MISSING, dataclass, field, fields
 from enum import Enum, auto
 from fractions import Fraction
+from functools import partial
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
@@ -24,6 +25,8 @@ class PathUse(Enum):
     DRIVER_INPUT = auto()
     # The same after an equals sign, as in `source=shares.csv`, where a plain word may also stand.
     DRIVER_INPUT_AFTER_EQUALS = auto()
+    # `FILE.py:NAME`, whose file only the driver reads. From Python, a callable may stand for it.
+    CODE = auto()
     # Data that every node reads.
     DATA = auto()
     # The same, unless nothing has that path: then it is the name of a model or a dataset.
@@ -104,11 +107,20 @@ class Options:
 
     def as_json(self, *, operational: bool = True) -> dict[str, Any]:
         """The options as JSON values; without the operational ones, they identify a result."""
-        return {
-            each.name: list(getattr(self, each.name)) if each.repeated else getattr(self, each.name)
-            for each in declarations(type(self))
-            if operational or not each.spec.operational
-        }
+        found = {}
+        for each in declarations(type(self)):
+            value = getattr(self, each.name)
+            if each.repeated:
+                value = [name_of(item) if callable(item) else item for item in value]
+            if operational or not each.spec.operational:
+                found[each.name] = value
+        return found
+
+
+def name_of(function: object) -> str:
+    """Name a function or a class, or else the class of a callable object."""
+    function = function.func if isinstance(function, partial) else function
+    return str(getattr(function, "__name__", type(function).__name__))
 
 
 def declarations(options: type[Options]) -> tuple[Declared, ...]:
@@ -123,6 +135,7 @@ def declarations(options: type[Options]) -> tuple[Declared, ...]:
         repeated = get_origin(hint) is tuple
         item_type = get_args(hint)[0] if repeated else hint
         spec = each.metadata["spec"]
+        item_type = str if spec.path is PathUse.CODE else item_type
         found.append(Declared(each.name, each.default, spec, item_type, repeated, optional))
     return tuple(found)
 
@@ -174,6 +187,8 @@ def _checked_item(declared: Declared, value: Any) -> Any:
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
     kind, spec = declared.item_type, declared.spec
+    if spec.path is PathUse.CODE and callable(value):
+        return value
     accepted, description = _ACCEPTED[kind]
     if spec.is_count and isinstance(value, str):
         if (count := _parse_count(value)) is None:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from equipoise.pipeline.matching.index import KeywordIndex as KeywordIndex
     from equipoise.pipeline.run import Run as Run
     from equipoise.pipeline.run import open_run as open_run
+    from equipoise.pipeline.scoring.batch import PairBatch as PairBatch
     from equipoise.pipeline.scoring.config import ScoreConfig as ScoreConfig
     from equipoise.pipeline.scoring.job import score as score
     from equipoise.pipeline.vocabulary.config import KeywordsConfig as KeywordsConfig

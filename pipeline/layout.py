@@ -24,15 +24,17 @@ RUN = Layout(
     job=JOB,
     required=frozenset({"counts", "stages", "outputs"}),
 )
+# While a job adds columns to a folder of scores: the scorers that it already held.
+KEPT_SCORERS = "work/kept.json"
 # The underscores let Arrow, pandas and Spark read the folder as one table.
 SCORES = Layout(
     command="score",
     noun="scores",
     manifest="_scores.json",
-    version=1,
-    files=r"\d{8}\.parquet|work/(plan|score|features)-[0-9a-f]{16}/.+",
+    version=2,
+    files=r"\d{8}\.parquet|work/kept\.json|work/(plan|score|features)-[0-9a-f]{16}/.+",
     job="_job.json",
-    required=frozenset({"files", "options", "heads", "warnings"}),
+    required=frozenset({"files", "options", "warnings"}),
     preliminary=r"work/.+",
 )
 

@@ -14,6 +14,8 @@ RECORD_BYTES = 16 << 20
 JSON_DEPTH = 100
 
 VECTOR_WIDTH = 16_384
+# Of `--like`, and prompts of `--label`.
+EXAMPLES = 100_000
 
 MEMBER_BYTES = 1 << 30
 MEMBER_NAME_BYTES = 4 << 10

@@ -6,6 +6,8 @@ Each job is started for real, and stopped as soon as its fingerprints are known.
 
 import json
 
+import numpy as np
+import polars as pl
 import pytest
 
 from equipoise.cli.command import COMMANDS, action, options_of
@@ -15,6 +17,7 @@ from equipoise.eval import CompareConfig, compare
 from equipoise.eval.study.config import Grid
 from equipoise.pipeline import (
     CurateConfig,
+    InputError,
     KeywordsConfig,
     ScoreConfig,
     build_keywords,
@@ -23,6 +26,7 @@ from equipoise.pipeline import (
     keywords,
     score,
 )
+from equipoise.pipeline.scoring import job as score_job
 from equipoise.pipeline.stages.step import name_folders
 from equipoise.training import EmbedConfig, TrainConfig, embed, train
 from support import models, pools
@@ -57,12 +61,15 @@ VALUES = {
     "text_encoders": ("clip-a", "clip-b"),
     "pairs_seen": (8, 12),
     "scale": (10, 20),
+    "scorer": ("a.py:same", "b.py:same"),
+    "like": ("a.txt", "b.txt"),
+    "label": ("kind=a.txt", "kind=b.txt"),
 }
 # What must be set for an option to be valid, or to have any effect.
 NEEDS = {
     "model": {"image_encoder": None, "text_encoder": None, "text_encoders": None},
     "sampler": {"size": 10},
-    (ScoreConfig, "vectors"): {"image_encoder": None, "text_encoder": None},
+    (ScoreConfig, "vectors"): {"image_encoder": None, "text_encoder": None, "pool": "two.parquet"},
 }
 
 
@@ -79,8 +86,13 @@ def inputs(tmp_path_factory):
         pools.write(folder / f"{name}.txt", f"red\ndisc\n{name}\n")
         pools.write(folder / f"{name}.csv", f"keyword,weight\nred,{number}\ndisc,3\n")
         pools.write(folder / f"wordnet-{name}/index.noun", f"{name} n 1 0 1 0 00000001\n")
+        pools.write(folder / f"{name}.py", f"def same(batch): return {name!r}")
         write_study(folder / f"{name}.toml", STUDY | {"seeds": [number]})
         write_benchmark(folder / f"set-{name}", "classification", 6)
+    pl.DataFrame({"text": ["a disc"]}).write_parquet(folder / "two.parquet")
+    np.savez(
+        folder / "two.npz", **dict.fromkeys(["x_img", "x_txt", "y_img", "y_txt"], np.ones((1, 2)))
+    )
     models.save_clip(folder / "clip-a")
     models.save_siglip(folder / "clip-b")
     return folder
@@ -138,22 +150,30 @@ def fingerprints(inputs, tmp_path_factory, monkeypatch):
         # A run's record repeats all its options, but its work is reused by the steps' fingerprints.
         if folder.layout.command != "curate":
             found.append(folder.job)
-        # A study goes on to its features, whose fingerprint is part of every run's.
-        if folder.layout.command not in ("curate", "compare"):
+        # A study goes on to its features, and `score` to its scorers, which have their own.
+        if folder.layout.command not in ("curate", "compare", "score"):
             raise Stop
         return claim(folder, overwrite)
+
+    def stop_at_scorers(folder, scoring, requests, clock):
+        found.append([[each.name, each.settings(scoring)] for each in requests])
+        found.append(scoring.vectors.settings)
+        raise Stop
 
     def of(options, values):
         start, usual = JOBS[options]
         found.clear()
-        with pytest.raises(Stop):
+        # A made-up column may be refused, but only after the job has been recorded.
+        with pytest.raises((Stop, InputError) if options is ScoreConfig else Stop):
             start(**usual | values, out=tmp_path_factory.mktemp("job") / "out")
+        assert found
         return json.dumps(found)
 
     monkeypatch.chdir(inputs)
     monkeypatch.setattr(OutputFolder, "claim", stop_at_claim)
     monkeypatch.setattr(curation, "run_steps", stop_at_steps)
     monkeypatch.setattr(keywords, "run_steps", stop_at_steps)
+    monkeypatch.setattr(score_job, "_update", stop_at_scorers)
     return of
 
 

@@ -54,6 +54,9 @@ def ship(values: Values, *options: type[Options]) -> Shipment:
             return f"{folder}/{own}"
         if use is PathUse.DRIVER_INPUT and _is_file_here(text):
             return bundle.add_file(Path(absolute(text)))
+        file, _, defined = text.rpartition(":")
+        if use is PathUse.CODE and file.endswith(".py") and _is_file_here(file):
+            return f"{bundle.add_file(Path(absolute(file)))}:{defined}"
         column, _, target = text.partition("=")
         if use is PathUse.DRIVER_INPUT_AFTER_EQUALS and os.path.isfile(absolute(target)):
             return f"{column}={bundle.add_file(Path(absolute(target)))}"

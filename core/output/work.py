@@ -127,6 +127,11 @@ class WorkFolder:
         done = {number for number, each in records if each and each["sizes"] == [sizes[number]]}
         return [number for number in range(len(outputs)) if number not in done]
 
+    def is_done(self, label: str, writes: Sequence[str]) -> bool:
+        """Check whether `commit` would skip the action."""
+        done = _record(f"{self.url}/{label}.json")
+        return done is not None and done["sizes"] == _sizes(writes)
+
     def is_intact(self, label: str, writes: Sequence[str]) -> bool:
         """Check that the files are as `commit` left them or, with no marker, that none is empty."""
         done, sizes = _record(f"{self.url}/{label}.json"), _sizes(writes)

@@ -12,6 +12,7 @@ from equipoise.core.errors import InputError, quote
 from equipoise.pipeline import limits
 from equipoise.pipeline.formats import splits
 from equipoise.pipeline.formats.fields import cleaning, image_stats, kept
+from equipoise.pipeline.formats.fields.caption_hashes import CAPTION_HASH, hash_captions
 from equipoise.pipeline.formats.fields.values import as_series
 from equipoise.pipeline.formats.keys import with_keys_from
 from equipoise.pipeline.formats.piece import Column, Metadata, Notes, Piece, ReadOptions, Samples
@@ -76,6 +77,7 @@ def read_pairs(piece: Piece, options: ReadOptions, notes: Notes, *, lacks_images
             notes.damaged_sample(piece.file.url, f"{piece.file.url}, {problem}.")
         reasons[crashed] = Reason.DAMAGED
     if options.clean:
+        pairs = pairs.append_column(CAPTION_HASH, hash_captions(captions))
         captions = cleaning.clean_all(captions)
         pairs = pairs.drop_columns("caption").append_column("caption", captions)
     drop(np.array(lacks_images), Reason.NO_IMAGE)

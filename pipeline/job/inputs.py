@@ -2,11 +2,14 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from equipoise.core.compiled import one_array, string_buffers
 from equipoise.core.digest import digest_of
@@ -22,9 +25,12 @@ from equipoise.pipeline.formats.lists.keywords import read_target
 from equipoise.pipeline.formats.lists.shares import RULES, Target, read_shares
 from equipoise.pipeline.formats.piece import Notes
 from equipoise.pipeline.formats.sources import zips
+from equipoise.pipeline.formats.sources.ranges import RangeReader
+from equipoise.pipeline.formats.tables.rows import list_names
 from equipoise.pipeline.job.identity import file_records
 from equipoise.pipeline.job.required_columns import RequiredColumns
 from equipoise.pipeline.languages.codes import ANY_LANGUAGE
+from equipoise.pipeline.recipe import SCORE_COLUMNS
 from equipoise.pipeline.sql import where
 
 # In the order in which their sets' rows are numbered.
@@ -93,12 +99,14 @@ def gather_inputs(
     """Find and check all that the options name, without reading the pool itself."""
     if config.where:
         where.parse(config.where)
-    required = RequiredColumns.of(config)
+    scored = _scores_manifest(config.scores) if config.scores else None
+    score_columns = _score_columns(config.scores, scored, out) if config.scores else None
+    required = RequiredColumns.of(config, score_columns)
     named = (config.keywords, config.target, *(set(required.balanced.values()) - RULES.keys()))
     lists = [storage.absolute(each) for each in named if each]
     tables = [find_side_table(each, out, notes) for each in required.tables]
-    scored = _scores_manifest(config.scores) if config.scores else None
     notes.warnings += [f"`score` warned: {each}" for each in (scored["warnings"] if scored else ())]
+    notes.warnings += _unused_scores(config, required, score_columns or ())
     joined = [file for table in tables for file in table.sources]
     pool = discover(
         config.pool,
@@ -154,6 +162,35 @@ def _scores_manifest(location: str) -> Record | None:
     folder = storage.absolute(location)
     is_scores = not storage.exists(folder) and layout.SCORES.holds(folder)
     return layout.SCORES.open(folder) if is_scores else None
+
+
+def _score_columns(location: str, manifest: Record | None, out: str) -> list[str] | None:
+    """List the columns of `--scores`, where they are not simply the default ones."""
+    if manifest:
+        return manifest.get("columns")
+    # Any table may stand for scores. The join checks for `like` in those of other formats.
+    first = next(iter(find_side_table(location, out, Notes()).files), None)
+    if first and first.url.endswith(".parquet") and not zips.is_member(first):
+        with suppress(pa.ArrowException):
+            names = pq.read_schema(RangeReader(first)).names
+            if "like" in names:
+                return [name for name in (*SCORE_COLUMNS, "like") if name in names]
+    return None
+
+
+def _unused_scores(
+    config: CurateConfig, required: RequiredColumns, columns: Sequence[str]
+) -> Iterator[str]:
+    """Warn of scores that the user must have meant to act on, and that no option uses."""
+    tested = where.field_names(config.where) if config.where else []
+    used = {*tested, *(name for name, option in required.fields.items() if option)}
+    if "like" in columns and "like" not in used and not config.weight:
+        yield "The scores have `like`, but only --budget or a --weight of your own aims by it."
+    elif columns and not used & set(columns) and not config.weight:
+        yield (
+            f"No option uses the scores' columns, {list_names(list(columns))}. Give them to "
+            "--where, --weight or --balance-on."
+        )
 
 
 def _contents(lists: dict[str, pl.Series]) -> Iterator[Any]:

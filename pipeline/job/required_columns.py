@@ -1,12 +1,12 @@
 """Which side tables and columns a job's options name."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from equipoise.core.errors import InputError, quote
 from equipoise.pipeline.config import DETECT, CurateConfig
 from equipoise.pipeline.languages.codes import with_codes
-from equipoise.pipeline.recipe import BUDGET_RECIPE, OPTIONAL_COLUMNS, RECIPE, SCORE_COLUMNS
+from equipoise.pipeline.recipe import OPTIONAL_COLUMNS, SCORE_COLUMNS, choose_recipe
 from equipoise.pipeline.sql import where
 
 
@@ -24,25 +24,27 @@ class RequiredColumns:
     weight: str | None
     # By column: the name of a rule, or a file.
     balanced: dict[str, str]
-    # The columns that the report charts, if they turn out to hold numbers.
+    # The columns that the report charts.
     scores: tuple[str, ...]
     # Every column, with an option that needs it, if any does.
     fields: dict[str, str]
     # How the options spell `language`, which under `--language` means each pair's code.
     language_names: tuple[str, ...]
+    # Whether `--scores` sets the size and the repeats, as it does when given alone.
+    keeps_a_tenth: bool
 
     @classmethod
-    def of(cls, config: CurateConfig) -> "RequiredColumns":
-        """Find what these options require."""
+    def of(cls, config: CurateConfig, scored: Sequence[str] | None = None) -> "RequiredColumns":
+        """Find what these options require. `scored` are the columns of `--scores`, if known."""
         tables = tuple(dict.fromkeys(filter(None, (config.scores, *config.join))))
         tested = where.field_names(config.where) if config.where else []
         condition = config.where if tables or _language_names(config, tested) else None
-        recipe = BUDGET_RECIPE if config.budget else RECIPE
-        weight = config.weight or (recipe if config.scores else None)
+        recipe = choose_recipe(scored, bool(config.budget)) if config.scores else None
+        weight = config.weight or recipe
         if config.language:
             condition, weight = (sql and with_codes(sql) for sql in (condition, weight))
         balanced = _targets(config.balance_on)
-        fields = dict.fromkeys(SCORE_COLUMNS if config.scores else (), "")
+        fields = dict.fromkeys((scored or SCORE_COLUMNS) if config.scores else (), "")
         if condition:
             fields |= dict.fromkeys(tested, "--where")
         if weight:
@@ -57,16 +59,14 @@ class RequiredColumns:
         fields = {name: option for name, option in fields.items() if name not in derived}
         if config.language and config.language != DETECT:
             fields[config.language] = "--language"
-        return cls(tables, config.scores, condition, weight, balanced, scores, fields, derived)
+        is_tenth = bool(recipe and not config.weight and not config.budget)
+        return cls(
+            tables, config.scores, condition, weight, balanced, scores, fields, derived, is_tenth
+        )
 
 
 def _language_names(config: CurateConfig, names: Iterable[str]) -> tuple[str, ...]:
     return tuple(name for name in names if config.language and name.lower() == "language")
-
-
-def keeps_a_tenth(config: CurateConfig) -> bool:
-    """Check whether `--scores` sets the size and the repeats, as it does when given alone."""
-    return bool(config.scores and not config.weight and not config.budget)
 
 
 def _targets(given: tuple[str, ...]) -> dict[str, str]:

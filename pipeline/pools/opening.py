@@ -1,7 +1,8 @@
 """From what a user names to the parts that tasks read."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
+from functools import partial
 from itertools import groupby
 
 from equipoise.core.digest import digest_of
@@ -16,6 +17,7 @@ from equipoise.pipeline.formats import splits
 from equipoise.pipeline.formats.discovery.discover import discover
 from equipoise.pipeline.formats.piece import Piece, ReadOptions
 from equipoise.pipeline.formats.sources.names import TAR
+from equipoise.pipeline.formats.tables.columns import NoCaptionsError
 from equipoise.pipeline.formats.tables.image_versions import is_version_record as is_version_record
 from equipoise.pipeline.formats.tables.table import TablePiece
 from equipoise.pipeline.formats.vectors.finding import Tower, find_towers, side_files
@@ -31,7 +33,15 @@ from equipoise.pipeline.stages.read.plan import plan_pool
 class OpenPool:
     """A pool's files. A run stands for its shards or, with none, for its selected pairs."""
 
-    def __init__(self, locations: Sequence[str], options: PoolOptions, out: str) -> None:
+    def __init__(
+        self,
+        locations: Sequence[str],
+        options: PoolOptions,
+        out: str,
+        *,
+        needs_captions: bool = True,
+    ) -> None:
+        """Unless it `needs_captions`, a pool of images alone is accepted too."""
         self.run = _run_without_shards(locations)
         if self.run:
             locations = [file["url"] for file in self.run.manifest["inputs"]["pool"]]
@@ -40,7 +50,13 @@ class OpenPool:
         working_folder = self.run.manifest.get("working_folder") if self.run else None
         self._reading = pool_options(options, working_folder)
         self._notes = CountingNotes(options.skip_bad)
-        self._pool = discover(locations, self._notes, ignored=[out], caption=options.caption)
+        self._needs_captions = needs_captions
+        find = partial(discover, locations, self._notes, ignored=[out], caption=options.caption)
+        try:
+            self._pool = find()
+        except NoCaptionsError as error:
+            self._do_without_captions(error)
+            self._pool = find(needs_captions=False)
         listed = file_records(self._pool.sources)
         if self.run and listed != self.run.manifest["inputs"]["pool"]:
             raise InputError(f"The pool of {self.run.path} has changed since. Curate it again.")
@@ -74,22 +90,29 @@ class OpenPool:
         vectors: str | None,
         *,
         prefer_images: bool,
+        needs_vectors: bool = True,
         small: bool = False,
     ) -> list[Part]:
         """Cut the pool into the parts that tasks read.
 
         They give the pool's vectors or its images, whichever it has. Where it has both, they give
         the vectors if those are named, and otherwise `prefer_images` decides. A `small` part is one
-        piece, such as a shard, where that is possible.
+        piece, such as a shard, where that is possible. Unless it `needs_vectors`, the pool may have
+        captions alone.
         """
-        plan = plan_pool(engine, work, self._pool, self._reading, self._notes)
-        options = plan.options
+        try:
+            plan = plan_pool(engine, work, self._pool, self._reading, self._notes)
+        except NoCaptionsError as error:
+            self._do_without_captions(error)
+            plan = plan_pool(engine, work.inner("images"), self._pool, self._reading, self._notes)
+        options = replace(plan.options, needs_images=plan.has_images)
         if not plan.partitions:
             raise InputError("The pool holds no samples.")
         towers: dict[str, tuple[Tower, ...]] = {}
         if vectors or not (prefer_images and plan.has_images):
             pieces = [piece for partition in plan.partitions for piece in partition]
-            towers = _towers(engine, pieces, options, vectors, plan.has_images)
+            are_needed = bool(vectors) or (needs_vectors and not plan.has_images)
+            towers = _towers(engine, pieces, options, vectors, are_needed)
         named = {piece.split or splits.NO_SPLIT for each in plan.partitions for piece in each}
         if splits.are_mixed(found := self._notes.splits or named) and not self.run:
             advice = "All are read. To take one, name only its files, or curate it first."
@@ -113,6 +136,12 @@ class OpenPool:
             for number, pieces in enumerate(groups)
         ]
 
+    def _do_without_captions(self, error: NoCaptionsError) -> None:
+        """Go on as a pool of images alone, if that is allowed."""
+        if self._needs_captions:
+            raise error
+        self._reading = replace(self._reading, needs_captions=False)
+
 
 def _run_without_shards(locations: Sequence[str]) -> Run | None:
     folder = storage.absolute(locations[0])
@@ -124,18 +153,17 @@ def _run_without_shards(locations: Sequence[str]) -> Run | None:
 
 
 def _towers(
-    engine: Engine, pieces: list[Piece], options: ReadOptions, named: str | None, has_images: bool
+    engine: Engine, pieces: list[Piece], options: ReadOptions, named: str | None, are_needed: bool
 ) -> dict[str, tuple[Tower, ...]]:
     """Find each file's image and text vectors. A pool with images may have none."""
     files = {url: list(own) for url, own in groupby(pieces, lambda piece: piece.file.url)}
     ends = [(own[0], own[-1]) for own in files.values()]
-    are_needed = bool(named) or not has_images
     found = engine.map("vectors", _find, ends, options, named, are_needed)
     towers = dict(zip(files, found, strict=True))
     if not any(towers.values()):
         if not are_needed:
             return {}
-        url, images = next(iter(files)), "" if has_images else " and no images"
+        url, images = next(iter(files)), "" if options.needs_images else " and no images"
         if not isinstance(files[url][0], TablePiece):
             raise InputError(f"{url} has no vectors, since it is no table. Leave out --vectors.")
         raise InputError(

@@ -1,8 +1,8 @@
 """Some consecutive pairs of a pool, for one task to read."""
 
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +12,7 @@ from equipoise.core.errors import InputError
 from equipoise.core.files import arrow, storage
 from equipoise.core.files.text import storable
 from equipoise.pipeline.formats.archives.tar import TarPiece
-from equipoise.pipeline.formats.fields import images
+from equipoise.pipeline.formats.fields import images, kept
 from equipoise.pipeline.formats.piece import Piece, ReadOptions
 from equipoise.pipeline.formats.tables.table import TablePiece
 from equipoise.pipeline.formats.vectors.arrays import BATCH_ROWS
@@ -38,10 +38,19 @@ class Part:
         """The widths of the pool's own image and text vectors, if those are used."""
         return tuple(tower.width for tower in next(iter(self.towers.values()), ()))
 
-    def pairs(self) -> pa.Table:
-        """`source`, `key`, `uid`, `caption` and `problem`, among columns that only we read."""
+    def pairs(self, *, with_urls: bool = False) -> pa.Table:
+        """Read `source`, `key`, `uid`, `caption` and `problem`, among columns that only we use.
+
+        `with_urls` adds the `url` in each pair's metadata.
+        """
         notes = CountingNotes(self.options.skip_bad)
-        pairs = read_partition(self.pieces, self.options, notes, needs_images=not self.towers)
+        options = replace(self.options, kept=("url",)) if with_urls else self.options
+        needs_images = options.needs_images and not self.towers
+        pairs = read_partition(self.pieces, options, notes, needs_images)
+        if with_urls:
+            urls = kept.conformed(pairs, pa.field(f"{kept.PREFIX}url", pa.large_string()))
+            own = [name for name in pairs.column_names if not name.startswith(kept.PREFIX)]
+            pairs = pairs.select(own).append_column("url", urls)
         if self.samples:
             # Not by key, which an earlier release may have spelt differently.
             drawn = arrow.read_parquet(self.samples, ["caption", "copies"])
@@ -51,7 +60,9 @@ class Part:
         if "uid" not in pairs.column_names:
             pairs = pairs.append_column("uid", pa.nulls(len(pairs), pa.large_string()))
         # Given its vectors, a pair needs no image.
-        harmless = (Reason.NONE, Reason.NO_IMAGE) if self.towers else (Reason.NONE,)
+        harmless = [Reason.NONE] + [Reason.NO_IMAGE] * bool(self.towers)
+        if not options.needs_captions:
+            harmless += [Reason.NO_CAPTION, Reason.EMPTY_CAPTION]
         problems = pa.array([None if each in harmless else each.label for each in Reason])
         sources = pa.array([storable(piece.file.url) for piece in self.pieces], pa.large_string())
         pairs = pairs.append_column("problem", problems.take(pairs["reason"]))
@@ -67,15 +78,19 @@ class Part:
                 ):
                     yield from [content] * count
 
-    def vectors(self, pairs: pa.Table) -> Iterator[tuple[Array, Array]]:
-        """The image and text vectors of these pairs, which are in order, batch by batch."""
+    def vectors(
+        self, pairs: pa.Table, sides: Sequence[int] = (0, 1)
+    ) -> Iterator[tuple[Array, ...]]:
+        """Yield the vectors of these pairs, which are in order, batch by batch.
+
+        Side 0 is that of the images, and side 1 that of the texts.
+        """
         for piece, own in self._by_piece(pairs):
             assert isinstance(piece, TablePiece)
             rows = own["item"].to_numpy()
             sizes = np.diff([*range(0, len(rows), BATCH_ROWS), len(rows)]).tolist()
-            towers = (
-                each.batches(piece, self.options, rows) for each in self.towers[piece.file.url]
-            )
+            chosen = (self.towers[piece.file.url][side] for side in sides)
+            towers = (each.batches(piece, self.options, rows) for each in chosen)
             yield from zip(*(in_sizes(each, sizes) for each in towers), strict=True)
 
     def _by_piece(self, pairs: pa.Table) -> Iterator[tuple[Piece, pa.Table]]:

@@ -19,7 +19,7 @@ from equipoise.pipeline.report.copies import Group
 from equipoise.pipeline.report.pictures import Picture
 from equipoise.pipeline.report.scores import Distribution
 from equipoise.pipeline.report.sentences import about_the_budget, plain_number, sources_of_weight
-from equipoise.pipeline.scoring.provenance import MEANINGS, describe_vectors
+from equipoise.pipeline.scoring.provenance import column_meanings, describe_vectors, scorer_record
 
 _FOLDER = Path(__file__).parent
 # The searchable table's share of a page that must stay under 5 MB.
@@ -52,6 +52,7 @@ class PageContents:
     pictures: dict[str, list[Picture]]
     copies: dict[str, list[Group]]
     scores: list[Distribution]
+    labels: list[dict[str, Any]]
     scores_manifest: Record | None
     extremes: dict[str, list[dict[str, Any]]]
 
@@ -77,8 +78,10 @@ def render_page(config: CurateConfig, summary: dict[str, Any], contents: PageCon
         pictures=contents.pictures,
         copies=contents.copies,
         scores=contents.scores,
+        labels=contents.labels,
         scores_origin=describe_vectors(scored) if scored else "",
-        score_meanings=MEANINGS if scored else {},
+        score_meanings=column_meanings(scored) if scored else {},
+        coverage=scorer_record(scored, "like") if scored else None,
         extremes=contents.extremes,
         marginals=[_largest_values(each) for each in contents.marginals.partition_by("column")],
         losses=losses.head(_LOSSES_SHOWN).to_dicts(),

@@ -18,7 +18,7 @@ from equipoise.pipeline.report.languages import language_rows, language_warnings
 from equipoise.pipeline.report.marginals import marginals_table, shortfall_warnings
 from equipoise.pipeline.report.outcome import Outcome
 from equipoise.pipeline.report.page import PageContents, render_page
-from equipoise.pipeline.report.scores import extreme_pairs, score_distributions
+from equipoise.pipeline.report.scores import extreme_pairs, label_shares, score_distributions
 from equipoise.pipeline.report.summary import keyword_table, summarise
 from equipoise.pipeline.stages.step import Context, Step
 from equipoise.pipeline.stages.write.samples_table import SamplesTable
@@ -65,6 +65,7 @@ class PublishReport(Step):
             pictures=pick_pictures(engine, outcome, config.seed),
             copies=groups_of_copies(engine, outcome),
             scores=score_distributions(engine, outcome),
+            labels=label_shares(engine, outcome),
             scores_manifest=context.job.inputs.scores_manifest,
             extremes=extreme_pairs(engine, outcome) if context.job.required.weight else {},
         )

@@ -16,7 +16,7 @@ from equipoise.pipeline.stages.pairs import Pairs
 from equipoise.pipeline.stages.weigh.sample import read_copies
 
 _BINS = 40
-_SCORES_CHARTED = 12
+_SCORES_CHARTED, _LABELS_SHOWN = 24, 15
 _PAIRS_AT_EACH_END, _CANDIDATES = 10, 1000
 
 
@@ -48,6 +48,37 @@ def score_distributions(engine: Engine, outcome: Outcome) -> list[Distribution]:
         Distribution(name, edges[name], pool[1:], output[1:], _mean(pool) or 0, _mean(output))
         for name, (pool, output) in zip(edges, sums, strict=True)
     ]
+
+
+def label_shares(engine: Engine, outcome: Outcome) -> list[dict[str, Any]]:
+    """Find the commonest values of each column of labels, with their shares before and after."""
+    if not (columns := outcome.columns) or not columns.label_names:
+        return []
+    partitions, draw = outcome.pairs.partitions, outcome.drawn.work
+    counts = pl.DataFrame()
+    for own in engine.stream("labels", _labels, partitions, columns, draw, total=len(partitions)):
+        counts = pl.concat([counts, own], how="diagonal").group_by("name", "value").sum()
+    shares = counts.with_columns(
+        pl.col("pool", "output") / pl.col("pool", "output").sum().over("name")
+    )
+    charts = []
+    for name in columns.label_names[:_SCORES_CHARTED]:
+        own = shares.filter(name=name).with_columns(largest=pl.max_horizontal("pool", "output"))
+        rows = own.sort("largest", "value", descending=[True, False]).head(_LABELS_SHOWN).to_dicts()
+        if own["value"].count():
+            charts.append({"name": name, "rows": rows, "left_out": len(own) - len(rows)})
+    return charts
+
+
+def _labels(number: int, columns: PairColumns, draw: WorkFolder) -> pl.DataFrame:
+    copies = pl.Series(read_copies(draw, number)).cast(pl.Int64)
+    return pl.concat(
+        pl.DataFrame({"value": each, "output": copies})
+        .group_by("value")
+        .agg(pl.col("output").sum(), pool=pl.len().cast(pl.Int64))
+        .with_columns(name=pl.lit(each.name))
+        for each in columns.labels(number)
+    )
 
 
 def _mean(histogram: Array) -> float | None:

@@ -34,8 +34,8 @@ def about_the_budget(manifest: dict[str, Any]) -> Iterator[str]:
             f"{counts['selected'] / counts['read']:.0%} of the pool, and "
             f"{how or 'none is repeated'}{' in an epoch' * (shown != '1')}."
         )
-    elif options.get("scores") and not options["weight"]:
-        kept = "" if options["size"] else "--scores kept a tenth of the pool. "
+    elif manifest["resolved"].get("weight") and not options["weight"]:
+        kept = "" if options["size"] else "--scores kept a tenth of the eligible pairs. "
         yield (
             f"{kept}Adding --budget N, where N is the number of samples that training will see, "
             "usually does better, because it keeps more of the pool's variety."

@@ -1,1 +1,1 @@
-"""The `score` job: how well each caption fits its image, and how common its subject is."""
+"""The `score` job: scorers turn the pairs of a pool into columns."""

@@ -1,11 +1,13 @@
 """The options of `score`."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal
 
-from equipoise.core.errors import InputError
+from equipoise.core.errors import InputError, quote
 from equipoise.core.options import PathUse, option
 from equipoise.pipeline.config import MAX_STEPS_OF_BALANCING
+from equipoise.pipeline.scoring.batch import Scorer
 from equipoise.pipeline.scoring.options import EncoderOptions, ShardOptions, model_option
 
 # Its published zero-shot accuracy is above that of OpenAI's and LAION's CLIP models of its size,
@@ -18,7 +20,7 @@ class ScoreConfig(EncoderOptions, ShardOptions):
     """What to score and how. Each field is the flag of the same name."""
 
     pool: tuple[str, ...] = option(
-        "Any pool with images that `curate` reads, or tables with their vectors.",
+        "Any pool that `curate` reads. Our scorers need its images, or tables with their vectors.",
         positional=True,
         path=PathUse.DATA,
     )
@@ -26,6 +28,27 @@ class ScoreConfig(EncoderOptions, ShardOptions):
         "The folder or URL for the scores.", metavar="SCORES", operational=True, path=PathUse.OUTPUT
     )
     model: str | None = model_option(f" Default: the pool's own vectors, else {DEFAULT_MODEL}.")
+    scorer: tuple[str | Scorer | type, ...] = option(
+        "Run this function or class on batches of pairs, and store the columns that it returns. "
+        "`pairs` and `nearest` name ours, which are the default. May be repeated.",
+        (),
+        metavar="FILE.py:NAME",
+        path=PathUse.CODE,
+    )
+    like: str | None = option(
+        "Examples of your task, for the column `like`, by which `curate --budget` aims at it: a "
+        "text file of prompts, a folder or pool of images, or an .npy file of vectors.",
+        None,
+        metavar="EXAMPLES",
+        path=PathUse.DATA,
+    )
+    label: tuple[str, ...] = option(
+        "Write the prompt that best fits each image into the column NAME. PROMPTS is a text file, "
+        "or a list with commas. May be repeated.",
+        (),
+        metavar="NAME=PROMPTS",
+        path=PathUse.DRIVER_INPUT_AFTER_EQUALS,
+    )
     heads: Literal["auto", "fit", "none"] = option(
         "`none` compares image and text vectors as they are, and `fit` learns a projection for "
         "each. `auto` fits only where the raw vectors cannot be compared, or clearly do worse.",
@@ -40,7 +63,7 @@ class ScoreConfig(EncoderOptions, ShardOptions):
     )
     scale: float | None = option(
         "What cosines are multiplied by to give logits. Default: 20 under fitted heads, "
-        "else the likeliest from 5 to 100.",
+        "else the likeliest from 5 to 100; 100 for --label.",
         None,
         metavar="S",
         minimum=1,
@@ -50,18 +73,61 @@ class ScoreConfig(EncoderOptions, ShardOptions):
     seed: int = option("Decides the samples for heads and banks.", 0, metavar="S", minimum=0)
 
     @property
+    def scorers(self) -> list[str | Scorer | type]:
+        """The scorers that `--scorer` names, or else the default ones."""
+        # A callable need not be hashable.
+        distinct = [each for at, each in enumerate(self.scorer) if each not in self.scorer[:at]]
+        return distinct or ["pairs", *["nearest"] * self.nearest]
+
+    @property
+    def labels(self) -> list[tuple[str, str]]:
+        """The column and the prompts of each `--label`."""
+        given = (each.partition("=") for each in self.label)
+        return [(name.strip(), prompts.strip()) for name, _, prompts in given]
+
+    @property
+    def has_examples(self) -> bool:
+        """Whether there are examples or prompts to encode, besides the pool."""
+        return bool(self.like or self.label)
+
+    @property
+    def needs_captions(self) -> bool:
+        """Whether a pool of images alone would leave the job nothing to do, or be a mistake."""
+        is_default = not (self.scorer or self.has_examples)
+        return bool(is_default or self.caption or "pairs" in self.scorer)
+
+    @property
     def asks_to_encode(self) -> bool:
-        """Whether the images are to be encoded even if the pool has vectors of its own."""
+        """Whether the options name an encoder, or change the default one."""
         return bool(self.encoders() or self.image_size)
+
+    @property
+    def encodes_the_pool(self) -> bool:
+        """Whether the images are to be encoded even if the pool has vectors of its own."""
+        is_for_examples = self.has_examples and len(self.encoders()) == 1
+        return self.asks_to_encode and not (self.vectors or is_for_examples)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if bool(self.image_encoder) != bool(self.text_encoder):
+        if len(self.encoders()) == 1 and "pairs" in self.scorers and not self.has_examples:
             raise InputError("--image-encoder and --text-encoder go together.")
-        if self.vectors and self.asks_to_encode:
+        if self.vectors and self.asks_to_encode and not self.has_examples:
             raise InputError(
                 "--vectors takes the pool's own vectors, so leave out --model, the encoders and "
                 "--image-size."
             )
+        for each in self.scorer:
+            if isinstance(each, str) and not re.fullmatch(r"pairs|nearest|.+:\w+(\.\w+)*", each):
+                raise InputError(
+                    f"--scorer {quote(each, 200)} is not FILE.py:NAME or MODULE:NAME, where NAME "
+                    "is a function or a class, nor `pairs` or `nearest`."
+                )
+        if "nearest" in self.scorer and not self.nearest:
+            raise InputError("--scorer nearest and --no-nearest contradict each other.")
+        if self.like == "":
+            raise InputError("--like is empty.")
+        for given, (name, prompts) in zip(self.label, self.labels, strict=True):
+            if not (name and prompts):
+                raise InputError(f"--label {quote(given)} is not NAME=PROMPTS, as in kind=a.txt.")
         if self.k > 1 and self.k % 2:
             raise InputError(f"--k must be 1 or even, not {self.k}.")

@@ -4,7 +4,7 @@ Running a model needs torch, which nothing in `pipeline` imports. So `training` 
 interface, and its implementation is loaded only for a job that has something to encode.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pkgutil import resolve_name
 from typing import Any, Protocol
 
@@ -16,31 +16,36 @@ from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.pools.part import Part
 from equipoise.pipeline.pools.vectors import Vectors
 from equipoise.pipeline.scoring.config import ScoreConfig
+from equipoise.pipeline.scoring.options import Tower
 
 _IMPLEMENTATION = "equipoise.training.embedding.scoring:CachingEncoder"
 
 
 class EncodedPart(Protocol):
-    """A part of the pool whose pairs have been encoded."""
-
-    @property
-    def listing(self) -> str:
-        """The URL of a table with the `uid`, `key` and `problem` of each of its pairs."""
+    """One tower's vectors of a part of the pool."""
 
     @property
     def rows(self) -> NDArray[np.intp]:
-        """The rows of that table that have vectors."""
+        """The rows of the part that have vectors."""
 
     @property
     def image_ids(self) -> NDArray[np.int64]:
         """A number for each of `rows`, which is equal for equal images."""
 
+    @property
+    def width(self) -> int:
+        """The length of a vector."""
+
     def vectors(self, groups: list[NDArray[np.intp]]) -> Iterator[tuple[Vectors, ...]]:
-        """Yield the image vectors and the text vectors of each group of positions in `rows`."""
+        """Yield the vectors of each group of positions in `rows`, as the only item of a tuple."""
+
+
+# Goes through the parts anew on each call, since the locations of their vectors take much memory.
+EncodedParts = Callable[[], Iterator[EncodedPart]]
 
 
 class PoolEncoder(Protocol):
-    """An image encoder and a text encoder."""
+    """An image encoder, a text encoder, or both."""
 
     @property
     def is_one_model(self) -> bool:
@@ -50,12 +55,12 @@ class PoolEncoder(Protocol):
         """Identify `image_encoder` and `text_encoder` by their weights and preprocessing."""
 
     def encode(
-        self, engine: Engine, parts: list[Part], work: WorkFolder
-    ) -> Callable[[], Iterator[EncodedPart]]:
-        """Encode all pairs, and return a function that goes through the encoded parts in order."""
+        self, engine: Engine, parts: list[Part], towers: Sequence[Tower], work: WorkFolder
+    ) -> dict[Tower, EncodedParts]:
+        """Encode the images of all pairs, their captions, or both."""
 
     def describe(self) -> dict[str, Any]:
-        """Describe the two encoders as they ran, with their precision, for the manifest."""
+        """Describe the encoders as they ran, with their precision, for the manifest."""
 
 
 def load_pool_encoder(config: ScoreConfig) -> PoolEncoder:

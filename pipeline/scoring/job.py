@@ -1,38 +1,35 @@
-"""The `score` job: read or encode the vectors, fit a scorer on a sample, and score every pair."""
+"""The `score` job: run the scorers that the output lacks, and store their columns by its own."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from equipoise.core.compiled import Array, offsets_of
 from equipoise.core.digest import digest_of
 from equipoise.core.errors import InputError
 from equipoise.core.execution.engine import Engine
 from equipoise.core.execution.start import LOCAL_BYTES, start_engine, start_worker_engine
 from equipoise.core.files import storage
 from equipoise.core.output.folder import Record
-from equipoise.core.output.work import WorkFolder, random_stream
-from equipoise.core.progress import Stopwatch
+from equipoise.core.output.work import WorkFolder
+from equipoise.core.progress import Stopwatch, log
 from equipoise.pipeline import layout
 from equipoise.pipeline.pools.opening import OpenPool, is_version_record
-from equipoise.pipeline.pools.part import Part
-from equipoise.pipeline.scoring import tasks
+from equipoise.pipeline.scoring.builtin.label import Label
+from equipoise.pipeline.scoring.builtin.like import Like
+from equipoise.pipeline.scoring.builtin.nearest import Nearest
+from equipoise.pipeline.scoring.builtin.pairs import PairScores
+from equipoise.pipeline.scoring.builtin.scorer import BuiltinScorer, run_builtin
 from equipoise.pipeline.scoring.config import ScoreConfig
-from equipoise.pipeline.scoring.encoder import PoolEncoder, load_pool_encoder
-from equipoise.pipeline.scoring.nearest import NearestSearch
-from equipoise.pipeline.scoring.scorer import SCORER_VERSION, Scorer
+from equipoise.pipeline.scoring.folder import ScoresFolder, choose_work
+from equipoise.pipeline.scoring.names import check_no_clash
+from equipoise.pipeline.scoring.request import Request, Result, Scoring
+from equipoise.pipeline.scoring.tables import write_tables
+from equipoise.pipeline.scoring.user.scorer import UserScorer
+from equipoise.pipeline.scoring.user.workers import run_users
+from equipoise.pipeline.scoring.vector_source import VectorSource
 
-# Heads need a larger sample than banks do. It comes from a bounded number of parts.
-_SAMPLE_PAIRS, _SAMPLE_NUMBERS = 65_536, 65_536 * 2048
-_PARTS_SAMPLED = 64
-_POOR_AGREEMENT = 0.6
-
-# Goes through the parts anew on each call, since the locations of their vectors take much memory.
-Sources = Callable[[], Iterator[tasks.Source]]
+_BY_NAME = {"pairs": PairScores, "nearest": Nearest}
 
 
 @dataclass(frozen=True)
@@ -44,134 +41,112 @@ class Scores:
 
 
 def score(config: ScoreConfig) -> Scores:
-    """Give each pair its `cosine`, `alignment`, `density` and `nearest`.
+    """Give each pair a value in the columns of each scorer.
 
-    Called again, it finishes whatever is left to do. Raises `InputError` for bad input or options,
-    and `JobError` when storage fails.
+    By default those are `cosine`, `alignment`, `density` and `nearest`. Called again, it computes
+    only what `config.out` lacks. Raises `InputError` for bad input or options and for a scorer that
+    fails, and `JobError` when storage fails.
     """
-    out = storage.absolute(config.out)
-    pool = OpenPool(config.pool, config, out)
+    out, clock, requests = storage.absolute(config.out), Stopwatch(), _requests(config)
+    pool = OpenPool(config.pool, config, out, needs_captions=config.needs_captions)
     if pool.run:
         raise InputError(f"{pool.run.path} is a run without shards. Score its pool instead.")
-    encoder = load_pool_encoder(config) if config.asks_to_encode else None
-    options = config.as_json(operational=False)
-    # Left out where unused, so that a folder from before they existed is still this job's.
-    unused = {name for name in ("model", "image_size", "key") if options[name] is None}
-    job = {name: value for name, value in options.items() if name not in unused}
-    job |= {"pool": pool.digest, **(encoder.fingerprints() if encoder else {})}
-    with layout.SCORES.claim(out, job, config.overwrite, pool.changed_image(out)) as folder:
-        if not (folder.is_finished and _is_whole(out)):
-            found = _run(config, pool, encoder, WorkFolder(out, digest_of(job)))
-            folder.finish({"options": options, **found})
+    folder = ScoresFolder(out, config, pool.digest, pool.changed_image(out))
+    with folder.claim(config.overwrite), _start_engine(config, pool.size) as engine:
+        engine.check_reach(pool.ends, out)
+        root = WorkFolder(out, digest_of(folder.job))
+        with clock.timing("plan"):
+            parts = pool.parts(
+                engine,
+                root.then("plan"),
+                config.vectors,
+                prefer_images=config.encodes_the_pool,
+                needs_vectors=config.needs_captions,
+            )
+        vectors = VectorSource(config, parts, is_large=pool.size >= LOCAL_BYTES)
+        _update(folder, Scoring(config, engine, parts, vectors, root), requests, clock)
         folder.remove_work(keep=is_version_record)
     return Scores(out, layout.SCORES.open(out))
 
 
-def _run(
-    config: ScoreConfig, pool: OpenPool, encoder: PoolEncoder | None, root: WorkFolder
-) -> Record:
-    """Cut the pool into parts and score them. Images without vectors get the default model."""
-    clock = Stopwatch()
-    start_for_encoding = partial(
-        start_worker_engine, config, needs_ray=pool.size >= LOCAL_BYTES, at_once=config.workers
-    )
-    with start_for_encoding() if encoder else start_engine(config, pool.size) as engine:
-        engine.check_reach(pool.ends, root.out)
-        with clock.timing("plan"):
-            parts = pool.parts(
-                engine, root.then("plan"), config.vectors, prefer_images=bool(encoder)
-            )
-        if encoder and parts[0].towers:
-            raise InputError(
-                "The pool has vectors and no images to encode. Leave out --model, the encoders "
-                "and --image-size."
-            )
-        if encoder or parts[0].towers:
-            return _score(engine, config, parts, encoder, root, clock)
-        with start_for_encoding() as engine:
-            return _score(engine, config, parts, load_pool_encoder(config), root, clock)
+def _requests(config: ScoreConfig) -> list[Request]:
+    """Load the scorers that the options name, with their prompts."""
+    requests: list[Request] = [
+        _BY_NAME[each]() if isinstance(each, str) and each in _BY_NAME else UserScorer(each)
+        for each in config.scorers
+    ]
+    if config.like:
+        requests.append(Like(config.like))
+    requests += [Label(*each, config.encoding) for each in config.labels]
+    check_no_clash((each.name, each.columns) for each in requests)
+    return requests
 
 
-def _score(
-    engine: Engine,
-    config: ScoreConfig,
-    parts: list[Part],
-    encoder: PoolEncoder | None,
-    root: WorkFolder,
-    clock: Stopwatch,
-) -> Record:
-    """Run the job's phases, and return what the manifest says about them."""
-    with clock.timing("read"):
-        sources: Sources = parts.__iter__
-        if encoder:
-            sources = encoder.encode(engine, parts, root.then("features"))
-        encoders = encoder.describe() if encoder else {}
-        work = root.then("score", encoders, SCORER_VERSION)
-        counts = work.commit_each(engine, "count", tasks.count_pairs, sources(), total=len(parts))
-        sizes, usable, with_uids = np.array(counts).T
-        first_rows = offsets_of(sizes)[:-1].tolist()
-    with clock.timing("fit"):
-        size = min(_SAMPLE_PAIRS, _SAMPLE_NUMBERS // (sum(parts[0].widths) or 1))
-        shares = _sample_shares(usable, size, config.seed).tolist()
-        draws = [each for each in zip(sources(), first_rows, shares, strict=True) if each[2]]
-        work.commit_each(
-            engine,
-            "sample",
-            tasks.draw_sample,
-            draws,
-            work,
-            config.seed,
-            writes=work.parts("sample"),
-        )
-        urls = [work.part(number, "sample") for number in range(len(draws))]
-        is_one_model = bool(encoder and encoder.is_one_model)
-        ((scorer, cells),) = engine.map(
-            "fit", tasks.fit_scorer, [urls], config, int(usable.sum()), is_one_model
-        )
-        search = NearestSearch.plan(work, cells, sizes) if cells else None
-    with clock.timing("score"):
-        results = work.commit_each(
-            engine,
-            "score",
-            tasks.score_part,
-            zip(sources(), first_rows, strict=True),
-            work,
-            scorer,
-            search,
-            writes=lambda at: [work.part(at), *(search.outboxes(at) if search else ())],
-            total=len(parts),
-        )
-    with clock.timing("nearest"):
-        if search:
-            search.run(engine)
+def _start_engine(config: ScoreConfig, size: int) -> AbstractContextManager[Engine]:
+    """A job that runs a model or the user's code is slow however small its pool is."""
+    if config.asks_to_encode or config.scorer:
+        return start_worker_engine(config, needs_ray=size >= LOCAL_BYTES, at_once=config.workers)
+    return start_engine(config, size)
+
+
+def _update(
+    folder: ScoresFolder, scoring: Scoring, requests: list[Request], clock: Stopwatch
+) -> None:
+    """Bring the folder's tables and manifest up to date with the requests."""
+    config, stored = scoring.config, folder.stored()
+    before = stored["scorers"] if stored and stored["files"] == len(scoring.parts) else []
+    to_run, kept = choose_work(scoring, requests, before)
+    if to_run and not config.scorer and not scoring.has_captions:
+        log.warning("The pool has no captions, so it gets no `alignment` and other pair scores.")
+        to_run = [each for each in to_run if each.name not in _BY_NAME]
+    if folder.is_finished and not to_run and len(kept) == len(before):
+        log.info("%s is already complete", folder.url)
+        return
+    results = _run(scoring, to_run, kept, clock)
+    kept = [each for each in kept if not any(_replaces(own.record, each) for own in results)]
     with clock.timing("write"):
-        work.commit_range(
-            engine,
-            "write",
-            tasks.write_scores,
-            len(parts),
-            work,
-            search,
-            bool(with_uids.any()),
-            writes=lambda number: [f"{root.out}/{layout.scores_file(number)}"],
-        )
-    return {
-        **encoders,
-        "files": len(parts),
-        "counts": _counts(int(sizes.sum()), results, config.max_skipped, root.out),
-        "vectors": [tower.name for tower in next(iter(parts[0].towers.values()), ())],
-        "heads": "fit" if scorer.spaces[0].heads else "none",
-        "scale": scorer.spaces[0].bank.for_images.scale,
-        "agreement": scorer.agreement,
-        "warnings": list(_warnings(scorer, was_encoded=bool(encoder))),
+        folder.reopen(stored, kept)
+        dropped = write_tables(scoring.engine, scoring.pool, kept, results)
+    summary = {
+        "options": config.as_json(operational=False),
+        "files": len(scoring.parts),
+        "counts": _counts(int(scoring.pool.sizes.sum()), dropped, config.max_skipped, folder.url),
         "timings": clock.seconds,
     }
+    folder.finish_with([*kept, *(each.record for each in results)], summary)
 
 
-def _counts(read: int, by_part: list[dict[str, int]], max_skipped: float, out: str) -> Record:
+def _run(
+    scoring: Scoring, requests: list[Request], kept: list[Record], clock: Stopwatch
+) -> list[Result]:
+    """Run the user's scorers first, since a mistake in one should show before hours of encoding."""
+    columns = {each: list(each.columns) for each in requests}
+
+    def claim(request: Request, names: list[str]) -> None:
+        columns[request] = names
+        running = [{"name": each.name, "columns": own} for each, own in columns.items()]
+        staying = [old for old in kept if not any(_replaces(new, old) for new in running)]
+        check_no_clash((each["name"], each["columns"]) for each in (*staying, *running))
+
+    for each in requests:
+        claim(each, columns[each])
+    results: dict[Request, Result] = {}
+    if users := [each for each in requests if isinstance(each, UserScorer)]:
+        with clock.timing("scorers"):
+            results |= zip(users, run_users(scoring, users, claim), strict=True)
+    if builtin := [each for each in requests if isinstance(each, BuiltinScorer)]:
+        results |= zip(builtin, run_builtin(scoring, builtin, clock), strict=True)
+    return [results[each] for each in requests]
+
+
+def _replaces(new: Record, old: Record) -> bool:
+    """Check whether a callable is a new version of a stored one, and not just its namesake."""
+    return bool(new["name"] == old["name"] and set(new["columns"]) & set(old["columns"]))
+
+
+def _counts(read: int, dropped: Counter[str], max_skipped: float, out: str) -> Record:
     """Add up the pairs that got no scores, and refuse a job that has too many of them."""
-    dropped = sum(map(Counter, by_part), Counter[str]())
-    if dropped.total() > max_skipped * read:
+    if dropped.total() > max_skipped * read or dropped.total() == read:
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in dropped.most_common())
         raise InputError(
             f"{dropped.total():,} of {read:,} pairs cannot be scored ({reasons}); the column "
@@ -181,41 +156,4 @@ def _counts(read: int, by_part: list[dict[str, int]], max_skipped: float, out: s
         "read": read,
         "scored": read - dropped.total(),
         "dropped": dict(sorted(dropped.items())),
-    }
-
-
-def _sample_shares(usable: Array, size: int, seed: int) -> Array:
-    """Choose how many pairs each part gives to the sample."""
-    rng = random_stream(seed, "parts")
-    order = rng.permutation(len(usable))
-    order = order[: max(_PARTS_SAMPLED, np.searchsorted(np.cumsum(usable[order]), size) + 1)]
-    shares = np.zeros_like(usable)
-    shares[order] = rng.multivariate_hypergeometric(usable[order], min(size, usable[order].sum()))
-    return shares
-
-
-def _warnings(scorer: Scorer, was_encoded: bool) -> Iterator[str]:
-    """Yield the reasons to doubt the scores."""
-    if scorer.agreement < _POOR_AGREEMENT:
-        cause = (
-            "the encoders do not suit this pool"
-            if was_encoded
-            else "the vectors are not in the table's order"
-        )
-        yield (
-            f"An image is nearer its own caption than another only {scorer.agreement:.0%} of the "
-            f"time, where chance gives 50%. Either most captions are wrong, or {cause}."
-        )
-    if scorer.sample_size < scorer.pairs_needed:
-        yield (
-            f"Heads were fitted on only {scorer.sample_size:,} pairs, and these vectors need about "
-            f"{scorer.pairs_needed:,}. `alignment` will take many good captions for wrong ones. "
-            "Score more pairs, or score the images with one image-text model (see --model)."
-        )
-
-
-def _is_whole(out: str) -> bool:
-    names = map(layout.scores_file, range(layout.SCORES.open(out)["files"]))
-    return {f"{out}/{name}" for name in names} <= {
-        file.url for file in storage.walk(out) if file.size
     }

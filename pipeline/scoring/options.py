@@ -9,6 +9,7 @@ from equipoise.core.options import Options, PathUse, flag, option
 from equipoise.pipeline.config import PoolOptions
 
 Tower = Literal["image", "text"]
+TOWERS: tuple[Tower, ...] = ("image", "text")
 Device = Literal["auto", "cpu", "cuda"]
 Precision = Literal["auto", "float32", "bfloat16", "float16"]
 

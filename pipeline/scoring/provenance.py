@@ -10,20 +10,51 @@ MEANINGS = {
     ),
     "density": "How common the pair's subject is in the pool. Rare subjects score low.",
     "nearest": "How similar the image is to the closest earlier one. Copies score nearly 1.",
+    "like": (
+        "How much likelier the pair is among your examples than in the pool, as a logarithm. "
+        "Above 0, it is likelier among them."
+    ),
 }
 _REVISION_LENGTH = 7
 
 
+def scorer_record(manifest: Record, name: str) -> Record | None:
+    """Find what the manifest says about one scorer."""
+    return next((each for each in manifest.get("scorers", ()) if each["name"] == name), None)
+
+
+def column_meanings(manifest: Record) -> dict[str, str]:
+    """Say what each column means or, if it is the user's own, which scorer wrote it."""
+    meanings = dict(MEANINGS)
+    for scorer in manifest.get("scorers", ()):
+        if "code" in scorer["settings"]:
+            meanings |= dict.fromkeys(scorer["columns"], f"From the scorer {scorer['name']}.")
+        elif "prompts" in scorer:
+            label, confidence = scorer["columns"]
+            meanings[label] = f"Which of {scorer['prompts']:,} prompts best fits the image."
+            meanings[confidence] = "The model's probability for the prompt that it chose."
+    return meanings
+
+
 def describe_vectors(manifest: Record) -> str:
-    """Name the model or the stored vectors behind the scores, and say how they were compared."""
-    if names := manifest.get("vectors"):
+    """Name the model or the stored vectors behind the scores, and say how they were compared.
+
+    The result is empty if no scorer used vectors.
+    """
+    records = [manifest, *manifest.get("scorers", ())]
+    if not (source := next((each for each in records if "vectors" in each), None)):
+        return ""
+    if names := source["vectors"]:
         origin = f"The vectors are the pool's own {' and '.join(names)}."
     else:
-        encoders = (manifest[f"{tower}_encoder"] for tower in ("image", "text"))
+        encoders = filter(None, (source.get(f"{tower}_encoder") for tower in ("image", "text")))
         origin = f"The vectors come from {' and '.join(dict.fromkeys(map(_name, encoders)))}."
+    if "heads" not in manifest:
+        return origin
     if manifest["heads"] == "fit":
         return f"{origin} They were compared under heads fitted on the pool itself."
-    if manifest["options"]["heads"] == "none":
+    pairs = scorer_record(manifest, "pairs")
+    if (pairs["settings"] if pairs else manifest["options"])["heads"] == "none":
         return f"{origin} They were compared as they are."
     return f"{origin} They share a space, and were compared as they are."
 

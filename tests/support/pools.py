@@ -52,7 +52,9 @@ def write_files(folder, files):
 
 
 def write(path, content):
-    storage.write_bytes(str(path), content.encode() if isinstance(content, str) else content)
+    storage.write_bytes(
+        storage.absolute(path), content.encode() if isinstance(content, str) else content
+    )
     return path
 
 

@@ -1,7 +1,7 @@
 """Lists a pool's pairs, and encodes into the cache whatever it lacks."""
 
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 
@@ -56,17 +56,23 @@ class CacheBuilder:
     def _caches(self) -> dict[Tower, VectorCache]:
         return {t: VectorCache(self._cache, each.cache_key) for t, each in self.encoders.items()}
 
-    def fill(self, parts: list[Part]) -> list[PartListing]:
-        """List the pairs of each part, and encode them unless the pool has their vectors."""
+    def fill(self, parts: list[Part], *, has_precision: bool = False) -> list[PartListing]:
+        """List the pairs of each part, and encode them unless the pool has their vectors.
+
+        `has_precision` says that the encoders are already set to the job's precision.
+        """
         listings = self._list(parts)
         if not parts[0].towers:
-            self.encoders = in_job_precision(self.engine, self.config, self.encoders)
+            if not has_precision:
+                self.encoders = in_job_precision(self.engine, self.config, self.encoders)
             self._encode(listings)
         return listings
 
-    def locate(self, listings: list[PartListing]) -> Iterator[VectorLocations]:
+    def locate(
+        self, listings: list[PartListing], towers: Sequence[Tower] = TOWERS
+    ) -> Iterator[VectorLocations]:
         """Say for each listing where the vectors of its usable pairs are stored."""
-        towers = () if listings[0].part.towers else TOWERS
+        towers = () if listings[0].part.towers else towers
         contents = {tower: self._caches[tower].contents() for tower in towers}
         for listing in listings:
             rows = listing.usable()
@@ -77,7 +83,10 @@ class CacheBuilder:
     def _list(self, parts: list[Part]) -> list[PartListing]:
         jobs = list(enumerate(parts))
         listings, pairs = [], 0
-        listed = self.engine.stream("reading pairs", list_pairs, jobs, self._work, total=len(jobs))
+        reads_images = "image" in self.encoders
+        listed = self.engine.stream(
+            "reading pairs", list_pairs, jobs, self._work, reads_images, total=len(jobs)
+        )
         with closing(listed):
             for listing in listed:
                 listings.append(listing)
@@ -88,7 +97,7 @@ class CacheBuilder:
 
     def _encode(self, listings: list[PartListing]) -> None:
         """Fill the cache, note the images that do not decode, and count what was encoded."""
-        blocks = [block for tower in TOWERS for block in self._missing(tower, listings)]
+        blocks = [block for tower in self.encoders for block in self._missing(tower, listings)]
         broken: dict[bytes, str] = {}
         if not blocks:
             return

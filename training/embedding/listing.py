@@ -44,11 +44,12 @@ class PartListing:
                 self.problems[row] = f"image does not decode: {reasons[digest]}"
 
 
-def list_pairs(job: tuple[int, Part], work: WorkFolder) -> PartListing:
+def list_pairs(job: tuple[int, Part], work: WorkFolder, reads_images: bool) -> PartListing:
     """Read one numbered part, and store its table of pairs and digests in `work`."""
     number, part = job
     url = work.part(number)
-    work.commit(f"list-{number:08d}", lambda: work.write(number, _with_digests(part)), [url])
+    label = f"list-{number:08d}"
+    work.commit(label, lambda: work.write(number, _with_digests(part, reads_images)), [url])
     table = arrow.read_table(url)
     digests = {tower: np.array(table[tower].to_pylist(), DIGEST) for tower in ("image", "text")}
     problems = {row: each for row, each in enumerate(table["problem"].to_pylist()) if each}
@@ -57,7 +58,7 @@ def list_pairs(job: tuple[int, Part], work: WorkFolder) -> PartListing:
     return PartListing(part, url, digests, problems, frozenset(odd))
 
 
-def _with_digests(part: Part) -> pa.Table:
+def _with_digests(part: Part, reads_images: bool) -> pa.Table:
     pairs = part.pairs()
     problems = np.array(
         [each and each.replace("_", " ") for each in pairs["problem"].to_pylist()], object
@@ -65,8 +66,9 @@ def _with_digests(part: Part) -> pa.Table:
     rows = np.flatnonzero(pairs["problem"].is_null())
     digests, lengths = np.zeros((2, len(pairs)), DIGEST), np.ones((2, len(pairs)), np.float32)
     usable, done = pairs.take(rows), 0
-    if not part.towers:
+    if reads_images and not part.towers:
         digests[0, rows] = digests_of(part.images(usable))
+    if part.options.needs_captions and not part.towers:
         digests[1, rows] = digests_of(each.encode() for each in usable["caption"].to_pylist())
     for batch in part.vectors(usable) if part.towers else ():
         own, done = rows[done : done + len(batch[0])], done + len(batch[0])

@@ -23,6 +23,11 @@ class VectorLocations:
     # Of the images and of the texts, unless the pool has its own.
     places: tuple[Places, ...]
 
+    @property
+    def width(self) -> int:
+        """The length of the cached vectors of the first tower."""
+        return self.places[0].width
+
     def vectors(self, groups: list[NDArray[np.intp]]) -> Iterator[tuple[Vectors, ...]]:
         """The images and texts of each group of positions in `rows`. They must be in order."""
         if self.places:

@@ -1,6 +1,6 @@
 """The encoders that `score` is handed. They share their cache of vectors with `embed`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -9,10 +9,11 @@ from equipoise.core.output.work import WorkFolder
 from equipoise.core.progress import format_bytes, log
 from equipoise.pipeline.pools.part import Part
 from equipoise.pipeline.scoring.config import DEFAULT_MODEL, DEFAULT_MODEL_LICENCE, ScoreConfig
-from equipoise.pipeline.scoring.encoder import EncodedPart, PoolEncoder
+from equipoise.pipeline.scoring.encoder import EncodedParts, PoolEncoder
+from equipoise.training.devices import in_job_precision
 from equipoise.training.embedding.cache import cache_folder
 from equipoise.training.embedding.cache_builder import CacheBuilder
-from equipoise.training.encoders.encoder import TOWERS
+from equipoise.training.encoders.encoder import TOWERS, Tower
 from equipoise.training.encoders.loading import bytes_to_download, load_encoders
 
 
@@ -32,22 +33,27 @@ class CachingEncoder(PoolEncoder):
                 log.info("%s is a download of %s, which later jobs reuse", spec, format_bytes(size))
         encoders = load_encoders(specs, config.image_size)
         self._identities = {tower: each.identity for tower, each in encoders.items()}
+        self._has_precision = False
 
     @property
     def is_one_model(self) -> bool:
-        return len({each.pinned_spec for each in self._identities.values()}) == 1
+        specs = [each.pinned_spec for each in self._identities.values()]
+        return specs == specs[:1] * len(TOWERS)
 
     def fingerprints(self) -> dict[str, str]:
         return {f"{tower}_encoder": each.fingerprint for tower, each in self._identities.items()}
 
     def encode(
-        self, engine: Engine, parts: list[Part], work: WorkFolder
-    ) -> Callable[[], Iterator[EncodedPart]]:
+        self, engine: Engine, parts: list[Part], towers: Sequence[Tower], work: WorkFolder
+    ) -> dict[Tower, EncodedParts]:
         cache, skipped = cache_folder(self._config.cache, work.out), f"{work.url}/skipped.parquet"
-        builder = CacheBuilder(engine, self._config, self._identities, work, skipped, cache)
-        listings = builder.fill(parts)
-        self._identities = builder.encoders
-        return partial(builder.locate, listings)
+        if not self._has_precision:
+            self._identities = in_job_precision(engine, self._config, self._identities)
+            self._has_precision = True
+        identities = {tower: self._identities[tower] for tower in towers}
+        builder = CacheBuilder(engine, self._config, identities, work, skipped, cache)
+        listings = builder.fill(parts, has_precision=True)
+        return {tower: partial(builder.locate, listings, [tower]) for tower in towers}
 
     def describe(self) -> dict[str, Any]:
         return {f"{tower}_encoder": each.as_json() for tower, each in self._identities.items()}

@@ -19,10 +19,10 @@ from torch import Tensor, nn
 
 from equipoise.core import pictures
 from equipoise.core.errors import InputError
+from equipoise.pipeline.scoring.options import TOWERS as TOWERS
 from equipoise.pipeline.scoring.options import Tower as Tower
 from equipoise.training.encoders.tuning import FULL, Forward, tuned
 
-TOWERS: tuple[Tower, ...] = ("image", "text")
 # Starts the stored name of an encoder whose vectors are scaled to length 1.
 UNIT = "unit:"
 # Starts the stored name of an encoder that leaves out its model's final scaling to length 1.

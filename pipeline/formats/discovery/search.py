@@ -20,6 +20,7 @@ from equipoise.pipeline.formats.sources.names import (
     base_name,
     stem_of,
 )
+from equipoise.pipeline.formats.tables.columns import NoCaptionsError
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ class Search:
         if self.notes.losses:
             return
         if pictures := [file.url for file in found if is_picture(file.url)]:
-            raise InputError(
+            raise NoCaptionsError(
                 f"{location}: {len(pictures):,} images, such as {quote(pictures[0], 200)}, and no "
                 f"captions. Pass --caption {FOLDER_CAPTION} to take each one's from the name of "
                 "its folder, or give the table that names them."

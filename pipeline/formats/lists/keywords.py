@@ -23,10 +23,15 @@ class NoKeywordsError(InputError):
     """The file is sound, and empty."""
 
 
-def read_keywords(location: str, code_page: str | None, warnings: list[str]) -> pl.Series:
-    """The distinct keywords, in the list's order."""
-    table = read_list(location, code_page, warnings, is_target=False)
-    column = pick_column(table, KEYWORD_NAMES, 0 if len(table.columns) == 1 else None)
+def read_keywords(
+    location: str,
+    code_page: str | None,
+    warnings: list[str],
+    names: tuple[str, ...] = KEYWORD_NAMES,
+) -> pl.Series:
+    """Read the distinct keywords, in the list's order. In a table, `names` find their column."""
+    table = read_list(location, code_page, warnings, is_target=False, names=names)
+    column = pick_column(table, names, 0 if len(table.columns) == 1 else None)
     keywords = tidy_keywords(table, column)
     if 2 * keywords.str.contains("\t", literal=True).sum() > len(keywords):
         raise InputError(

@@ -67,8 +67,14 @@ def pick_column(table: ListTable, names: tuple[str, ...], fallback: int | None) 
 
 
 def read_list(
-    location: str, code_page: str | None, warnings: list[str], *, is_target: bool
+    location: str,
+    code_page: str | None,
+    warnings: list[str],
+    *,
+    is_target: bool,
+    names: tuple[str, ...] = KEYWORD_NAMES,
 ) -> ListTable:
+    """Read a small file of any format. A table's header must have one of `names`."""
     file = storage.stat(storage.absolute(location))
     if file is None:
         raise InputError(f"{location}: no such file.")
@@ -82,10 +88,8 @@ def read_list(
             raise InputError(too_large)
     name = compression.plain_name(location.lower())
     if workbook.is_workbook(name, bytes(raw[:4096])):
-        sheet = workbook.as_tsv(
-            location, bytes(raw), "weight" if is_target else "keyword", warnings
-        )
-        return _from_delimited(location, sheet, is_target, separator="\t")
+        sheet = workbook.as_tsv(location, bytes(raw), "weight" if is_target else names[0], warnings)
+        return _from_delimited(location, sheet, is_target, names, separator="\t")
     foreign.refuse(location, bytes(raw[:4096]))
     if name.endswith(".parquet") or (raw.startswith(parquet.MAGIC) and raw.endswith(parquet.MAGIC)):
         return _from_parquet(location, bytes(raw))
@@ -96,7 +100,7 @@ def read_list(
     if name.endswith(".json") or re.match(r'\s*[\[{]\s*"', decoded):
         return _from_json(location, decoded, is_target)
     if is_target or name.endswith((".csv", ".tsv")):
-        return _from_delimited(location, decoded.encode(), is_target)
+        return _from_delimited(location, decoded.encode(), is_target, names)
     lines = pl.Series([decoded.replace("\r\n", "\n").replace("\r", "\n")]).str.split("\n")[0]
     return ListTable(location, {"keyword": lines.to_arrow()}, range(1, len(lines) + 1), "line")
 
@@ -126,12 +130,12 @@ def _from_json(location: str, decoded: str, is_target: bool) -> ListTable:
 
 
 def _from_delimited(
-    location: str, raw: bytes, is_target: bool, separator: str | None = None
+    location: str, raw: bytes, is_target: bool, names: tuple[str, ...], separator: str | None = None
 ) -> ListTable:
-    known = [*KEYWORD_NAMES, *(WEIGHT_NAMES if is_target else ())]
+    known = [*names, *(WEIGHT_NAMES if is_target else ())]
     dialect = sniff(raw, known, final=True, separator=separator)
     is_list = dialect is not None and not any(dialect.top[1:])
-    if dialect and is_list and dialect.rows_above and "keyword" not in dialect.top[0].lower():
+    if dialect and is_list and dialect.rows_above and names[0] not in dialect.top[0].lower():
         # Below the first line of a list of words, `word` is just a word.
         dialect = sniff(raw, [], final=True, separator=dialect.syntax.separator, header=False)
     if dialect is None:

@@ -20,7 +20,9 @@ from equipoise.pipeline.stages.pairs import REASONS, Pairs
 from equipoise.pipeline.stages.read.plan import Plan
 from equipoise.pipeline.stages.step import Context, Step
 
-_VALUE, _SCORE = "value:", "score:"
+_VALUE, _SCORE, _LABEL = "value:", "score:", "label:"
+# A column of text with more values than this in one partition is free text, and gets no chart.
+_MOST_LABELS = 1000
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class PairColumns:
     largest_weight: float
     # The columns in use that hold numbers throughout, with a range that takes in nearly all.
     score_ranges: tuple[tuple[str, float, float], ...]
+    # The columns in use that hold a few texts, or true and false.
+    label_names: tuple[str, ...]
 
     def weights(self, number: int) -> pl.Series | None:
         """Read a partition's values of `--weight`, or None if the job has no such weight."""
@@ -45,6 +49,12 @@ class PairColumns:
         """Read a partition's values in the columns of `score_ranges`."""
         stored = self._named(number, _SCORE)
         return pl.DataFrame([stored[name] for name, _, _ in self.score_ranges])
+
+    def labels(self, number: int) -> pl.DataFrame:
+        """Read a partition's values, as text, in the columns of `label_names`."""
+        return pl.DataFrame(
+            [each for each in self._named(number, _LABEL) if each.name in self.label_names]
+        )
 
     def _named(self, number: int, prefix: str) -> pl.DataFrame:
         own = (
@@ -94,7 +104,13 @@ class ApplyColumns(Step):
                 lows, highs = zip(*filter(None, found), strict=True)
                 ranges.append((name, min(lows), max(highs)))
         largest = max(each["largest"] for each in results) or 1.0
-        context.put(PairColumns(work, largest, tuple(ranges)))
+        numeric = {name for name, _, _ in ranges}
+        labels = [
+            name
+            for name in required.scores
+            if name not in numeric and all(name in each["labels"] for each in results)
+        ]
+        context.put(PairColumns(work, largest, tuple(ranges), tuple(labels)))
         context.put(pairs.after(work))
 
 
@@ -136,12 +152,23 @@ def _apply(number: int, sources: list[str], task: _Task) -> dict[str, Any]:
     for name in required.balanced:
         stored[_VALUE + name] = kept.categories(fields[name], name)
         kept.check_categories(name, stored[_VALUE + name].filter(reasons == Reason.NONE))
-    ranges = {}
+    ranges, labels = {}, []
     for name in required.scores:
         stored[_SCORE + name], ranges[name] = _as_score(fields[name])
+        if not ranges[name] and (own := _as_labels(fields[name], name)) is not None:
+            stored[_LABEL + name] = own
+            labels.append(name)
     task.work.write(number, pl.DataFrame(stored).to_arrow())
     largest = float(np.nan_to_num(weights).max(initial=0))
-    return {"reasons": count_reasons(reasons), "largest": largest, "ranges": ranges}
+    counts = count_reasons(reasons)
+    return {"reasons": counts, "largest": largest, "ranges": ranges, "labels": labels}
+
+
+def _as_labels(column: pl.Series, name: str) -> pl.Series | None:
+    """Convert a column to categories for a chart, unless it has too many."""
+    if column.dtype.is_nested() or column.n_unique() > _MOST_LABELS:
+        return None
+    return kept.categories(column, name)
 
 
 def _as_score(column: pl.Series) -> tuple[pl.Series, list[Any] | None]:

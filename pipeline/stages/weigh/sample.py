@@ -18,7 +18,6 @@ from equipoise.pipeline.balancing.rounding import round_strata
 from equipoise.pipeline.balancing.sampling import Apportionment, Quota
 from equipoise.pipeline.balancing.step import Vector
 from equipoise.pipeline.job.job import Job
-from equipoise.pipeline.job.required_columns import keeps_a_tenth
 from equipoise.pipeline.reasons import Reason, count_reasons
 from equipoise.pipeline.stages.match.joint import Blocks
 from equipoise.pipeline.stages.match.matches import Matches
@@ -84,7 +83,7 @@ class DrawCopies(Step):
     options = ("size", "max_repeats", "sampler", "seed")
 
     def depends_on(self, job: Job) -> object:
-        return keeps_a_tenth(job.config)
+        return job.required.keeps_a_tenth
 
     def run(self, context: Context, work: WorkFolder) -> None:
         engine, config, pairs = context.engine, context.config, context.pairs

@@ -9,9 +9,7 @@ from equipoise.core.errors import InputError
 from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.balancing.marginals import rake, scales_to_reach
 from equipoise.pipeline.balancing.step import Vector
-from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.job.job import Job
-from equipoise.pipeline.job.required_columns import keeps_a_tenth
 from equipoise.pipeline.recipe import RECIPE_SHARE
 from equipoise.pipeline.stages.step import Context, Step
 from equipoise.pipeline.stages.weigh.balance import KeywordWeights, size_sets_threshold
@@ -57,23 +55,23 @@ class RakeWeights(Step):
     def depends_on(self, job: Job) -> object:
         # Raking allows for the cap on repeats. Without it, the stored weights suit any size.
         config = job.config
-        amount = config.size, config.max_repeats, config.sampler, keeps_a_tenth(config)
+        amount = config.size, config.max_repeats, config.sampler, job.required.keeps_a_tenth
         return amount if job.required.balanced else None
 
     def run(self, context: Context, work: WorkFolder) -> None:
         engine, config, balanced = context.engine, context.config, context[KeywordWeights]
         if not (product := context.get(Product)):
-            size, cap = _size_and_cap(config, balanced.natural_size, balanced.eligible)
+            size, cap = _size_and_cap(context.job, balanced.natural_size, balanced.eligible)
             context.put(
                 Weighted(balanced.weights, balanced.masses, size, cap, balanced.effective_size)
             )
             return
         if budget := context.get(Budget):
             most = product.eligible * (config.max_repeats or budget.size)
-            size, cap = _size_and_cap(config, min(budget.size, most), product.eligible)
+            size, cap = _size_and_cap(context.job, min(budget.size, most), product.eligible)
         else:
             natural_size = min(balanced.natural_size, product.eligible)
-            size, cap = _size_and_cap(config, natural_size, product.eligible)
+            size, cap = _size_and_cap(context.job, natural_size, product.eligible)
         scales, total, raking = np.ones(1), product.mass, None
         if strata := context.get(Strata):
             raking, scales = _rake(context, product, strata, size, cap)
@@ -94,16 +92,17 @@ class RakeWeights(Step):
         context.put(Weighted(StoredWeights(work), masses, size, cap, effective_size, mean, raking))
 
 
-def _size_and_cap(config: CurateConfig, natural_size: float, eligible: int) -> tuple[int, float]:
+def _size_and_cap(job: Job, natural_size: float, eligible: int) -> tuple[int, float]:
     """Decide how many samples to draw, and the most copies that one pair may have."""
-    share = RECIPE_SHARE if keeps_a_tenth(config) else 1
+    config, is_tenth = job.config, job.required.keeps_a_tenth
+    share = RECIPE_SHARE if is_tenth else 1
     size = config.size or max(1, round(share * natural_size))
     if config.sampler == "multinomial":
         return size, math.inf
     may_repeat = config.budget or (config.size and not size_sets_threshold(config))
     keeps_once = config.method == "metaclip" and not may_repeat
     cap = 1 if keeps_once or config.sampler == "top" else config.max_repeats
-    if cap is None and keeps_a_tenth(config):
+    if cap is None and is_tenth:
         cap = -(-size // eligible)
     if cap and size > cap * eligible:
         cause = "--sampler top" if config.sampler == "top" else f"--max-repeats {cap}"

@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 from equipoise.pipeline import InputError, ScoreConfig, score
-from equipoise.pipeline.scoring import nearest, neighbours
+from equipoise.pipeline.scoring.builtin import nearest, neighbours
 from support.pools import column, curate_plainly
 from support.vectors import topics, write_vectors
 

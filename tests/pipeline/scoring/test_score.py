@@ -12,7 +12,7 @@ from equipoise.core.files import arrow, storage
 from equipoise.pipeline import CurateConfig, InputError, ScoreConfig, curate, score
 from equipoise.pipeline.formats.tables import parquet
 from equipoise.pipeline.formats.vectors import arrays
-from equipoise.pipeline.scoring import tasks
+from equipoise.pipeline.scoring.builtin import scorer as builtin
 from support import pools
 from support.pairs import BUILTIN, caption, picture, write_shard
 from support.vectors import topics, write_vectors
@@ -229,12 +229,20 @@ def test_an_option_names_the_vectors_and_decides_on_heads(tmp_path, cli):
 
 def test_an_interrupted_job_resumes_and_changed_vectors_are_noticed(tmp_path, monkeypatch):
     pool = write_vectors(tmp_path / "pool", *topics(), files=40)
-    whole, score_part = scored(pool, tmp_path / "whole")[0], tasks.score_part
-    with monkeypatch.context() as patch:
-        patch.setattr(tasks, "score_part", lambda n, *a: 1 / 0 if n else score_part(n, *a))
-        with pytest.raises(ZeroDivisionError):
-            scored(pool, tmp_path / "s")
-    monkeypatch.setattr(tasks, "score_part", lambda n, *a: score_part(n, *a) if n else 1 / 0)
+    whole, run = scored(pool, tmp_path / "whole")[0], builtin.run_scorers
+
+    def fail_on(is_first):
+        def run_or_fail(scorers, reader, size):
+            return (
+                1 / 0 if (reader.source.first_row == 0) == is_first else run(scorers, reader, size)
+            )
+
+        monkeypatch.setattr(builtin, "run_scorers", run_or_fail)
+
+    fail_on(is_first=False)
+    with pytest.raises(ZeroDivisionError):
+        scored(pool, tmp_path / "s")
+    fail_on(is_first=True)
     assert scored(pool, tmp_path / "s")[0].equals(whole)
     assert not (tmp_path / "s/work").exists()
     (pool / "007.npz").touch()
@@ -251,7 +259,7 @@ def test_encoders_score_any_pool_and_each_caption_finds_its_row(tmp_path):
     pool, options = write_shard(tmp_path / "0.tar", samples), {"caption": "json.texts"}
     scores, manifest = scored(pool, tmp_path / "s", engine="inline", **BUILTIN, **options)
     assert (scores.columns, manifest["counts"]["dropped"]) == (
-        ["key", *SCORES, "nearest", "dropped"],
+        ["key", *SCORES, "nearest", "dropped", "caption_hash"],
         {"bad_image": 2},
     )
     run = curate(CurateConfig(pool=pool, scores=tmp_path / "s", out=tmp_path / "run", **options))

@@ -1,5 +1,6 @@
 """Scores against a bank of other pairs. A pair that is in a bank is never compared with itself."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,8 @@ from scipy.special import logsumexp
 
 from equipoise.core.compiled import vector_kernel
 from equipoise.pipeline.pools.vectors import Vectors
-from equipoise.pipeline.scoring.vectors import Numbers, PairVectors
+from equipoise.pipeline.scoring.builtin.vectors import PairVectors
+from equipoise.pipeline.scoring.reader import Numbers
 
 # A block of similarities that stays in the processor's cache.
 _BLOCK = 256
@@ -25,24 +27,36 @@ class Bank:
     That is `x ↦ log Σ_b exp(scale · min(⟨x, vectors[b]⟩, ceiling) − potentials[b])`.
     """
 
-    # The rows of the vectors in the pool, ascending.
-    rows: Numbers
+    # The rows of the vectors in the pool, ascending; None if no query is ever one of them.
+    rows: Numbers | None
     vectors: Vectors
     potentials: Vectors
     scale: float
     ceiling: float | None = None
 
-    def log_sums(self, rows: Numbers, queries: Vectors) -> Vectors:
-        """Compute the sum for each query. `rows` are their rows in the pool."""
-        places = np.searchsorted(self.rows, rows).clip(max=len(self.rows) - 1)
-        is_in_bank = (self.rows[places] == rows) & (len(self.rows) > 1)
-        scaled, sums = np.float32(self.scale) * self.vectors.T, np.empty(len(rows), np.float32)
+    def log_sums(
+        self,
+        rows: Numbers | None,
+        queries: Vectors,
+        watch: Callable[[slice, Vectors], None] | None = None,
+    ) -> Vectors:
+        """Compute the sum for each query. `rows` are their rows in the pool.
+
+        `watch` is shown the logits of each block of queries.
+        """
+        places, is_in_bank = np.zeros(len(queries), np.intp), np.zeros(len(queries), np.bool_)
+        if self.rows is not None and rows is not None:
+            places = np.searchsorted(self.rows, rows).clip(max=len(self.rows) - 1)
+            is_in_bank = (self.rows[places] == rows) & (len(self.rows) > 1)
+        scaled, sums = np.float32(self.scale) * self.vectors.T, np.empty(len(queries), np.float32)
         least = self.potentials.min()
         factors = np.exp(np.maximum(least - self.potentials, _LEAST_EXPONENT / 2))
         ceiling = np.float32(self.scale * self.ceiling if self.ceiling else np.inf)
-        for block in (slice(start, start + _BLOCK) for start in range(0, len(rows), _BLOCK)):
+        for block in (slice(start, start + _BLOCK) for start in range(0, len(queries), _BLOCK)):
             logits = queries[block] @ scaled
             logits[is_in_bank[block], places[block][is_in_bank[block]]] = _LEAST_LOGIT
+            if watch:
+                watch(block, logits)
             largest = np.minimum(logits.max(axis=1), ceiling)
             _sum_exponentials(logits, largest, factors, sums[block])
             sums[block] = np.log(sums[block]) + largest - least
@@ -107,7 +121,8 @@ class AlignmentBank:
         odds = [logits - u, logits - v] if self.steps == 1 else [logits - u - v]
         # As in a batch, the pair is one of the candidates, which bounds its score by their number.
         chances = [-np.logaddexp(0, -each) for each in odds]
-        return np.asarray(np.mean(chances, axis=0) + np.log(len(self.for_images.rows)), np.float32)
+        size = np.log(len(self.for_images.vectors))
+        return np.asarray(np.mean(chances, axis=0) + size, np.float32)
 
 
 def density_bank(rows: Numbers, points: Vectors) -> Bank:

@@ -1,14 +1,19 @@
-"""All that scoring learns from a sample of the pool, and the scores that it then gives any pair."""
+"""The scorer `pairs`: how well each caption fits its image, and how common its subject is."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from equipoise.core.errors import InputError
+from equipoise.core.execution.engine import Engine
+from equipoise.core.output.folder import Record
+from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline.pools.vectors import Vectors
-from equipoise.pipeline.recipe import DENSITY_POWER
-from equipoise.pipeline.scoring.banks import (
+from equipoise.pipeline.recipe import DENSITY_POWER, PAIR_COLUMNS
+from equipoise.pipeline.scoring.builtin.banks import (
     AlignmentBank,
     Bank,
     agreement,
@@ -16,19 +21,20 @@ from equipoise.pipeline.scoring.banks import (
     density_bank,
     likeliest_scale,
 )
-from equipoise.pipeline.scoring.config import ScoreConfig
-from equipoise.pipeline.scoring.heads import LinearHead, canonical_heads, principal_head
-from equipoise.pipeline.scoring.vectors import PairVectors
+from equipoise.pipeline.scoring.builtin.heads import LinearHead, canonical_heads, principal_head
+from equipoise.pipeline.scoring.builtin.sample import Sample
+from equipoise.pipeline.scoring.builtin.scorer import BuiltinScorer, FittedScorer
+from equipoise.pipeline.scoring.builtin.vectors import FOLDS, PairVectors
+from equipoise.pipeline.scoring.options import TOWERS, Tower
+from equipoise.pipeline.scoring.request import Scoring
+from equipoise.pipeline.scoring.running import LazyBatch
 
-# Raise this when the scores change, so that no job resumes from parts that were scored otherwise.
-SCORER_VERSION = 2
-FEWEST_PAIRS = 16
 _BANK_PAIRS = 4096
 # A pair costs the bank's size times its width, so wide vectors get a smaller bank.
 _BANK_NUMBERS, _SMALLEST_BANK = 768 * 1024, 1024
 _TRIAL_PAIRS = 1024
 # Vectors of one width that agree this well share a space, and no heads are tried.
-_SHARED_AGREEMENT = 0.7
+_SHARED_AGREEMENT, _POOR_AGREEMENT = 0.7, 0.6
 _SCALES = np.geomspace(5, 100, 14)
 _SCALE_OF_HEADS = 20.0
 # Of a pair in fitting heads, as a multiple of the mean.
@@ -86,46 +92,96 @@ class SharedSpace:
         return cosines, self.bank.alignments(pairs, cosines)
 
 
-@dataclass(frozen=True)
-class Scorer:
-    """Gives any pair its scores, from what it learnt on a sample of the pool."""
+class PairScores(BuiltinScorer):
+    """The columns `cosine`, `alignment` and `density`."""
 
+    name, columns = "pairs", PAIR_COLUMNS
+
+    def settings(self, scoring: Scoring) -> Record:
+        return {name: getattr(scoring.config, name) for name in ("heads", "k", "scale", "seed")}
+
+    def prepare(self, scoring: Scoring) -> Sequence[Tower]:
+        return TOWERS
+
+    def fit(self, scoring: Scoring, sample: Sample, work: WorkFolder) -> FittedScorer:
+        config, was_encoded = scoring.config, not scoring.vectors.own
+        is_one_model = was_encoded and scoring.vectors.encoder.is_one_model
+        job = _Fit(work, config.heads, config.k, config.scale, was_encoded, is_one_model)
+        return scoring.engine.map("fit", _fit, [sample], job)[0]
+
+
+@dataclass(frozen=True)
+class _Fit:
+    work: WorkFolder
+    heads: str
+    k: int
+    scale: float | None
+    was_encoded: bool
+    # The towers of one model are known to share a space.
+    is_one_model: bool
+
+
+@dataclass(frozen=True)
+class _FittedPairScores(FittedScorer):
     # One, or one for each fold of the pool, with heads that were fitted on the others.
     spaces: tuple[SharedSpace, ...]
     density: Density
     agreement: float
-    sample_size: int
-    # How large a sample its heads need before they can be trusted; 0 without heads.
-    pairs_needed: int = 0
+    warnings: tuple[str, ...]
 
-    @classmethod
-    def fit(cls, sample: PairVectors, config: ScoreConfig, is_one_model: bool) -> "Scorer":
-        """Fit on a sample that is in random order. The towers of one model share a space."""
-        if len(sample) < FEWEST_PAIRS:
-            raise InputError(
-                f"Scores compare pairs with each other, and need {FEWEST_PAIRS} or more. "
-                f"Only {len(sample)} can be used."
-            )
-        density = Density.fit(sample)
-        bank, trial = sample[:_BANK_PAIRS], sample[:_TRIAL_PAIRS]
-        if (heads := _choose_heads(sample, density, config.heads, is_one_model)) is None:
-            scale = config.scale or likeliest_scale(trial, _SCALES)
-            space = SharedSpace.fit(None, bank, scale, config.k)
-            return cls((space,), density, agreement([trial]), len(sample))
-        scale = config.scale or _SCALE_OF_HEADS
-        spaces = tuple(SharedSpace.fit(each, bank, scale, config.k) for each in heads)
-        width = max(sample.images.shape[1], sample.texts.shape[1])
-        needed = min(_PAIRS_PER_DIMENSION * width, _ENOUGH_PAIRS)
-        return cls(spaces, density, agreement(_by_fold(trial, heads)), len(sample), needed)
-
-    def score(self, pairs: PairVectors) -> Vectors:
-        """Compute `cosine`, `alignment` and `density`, as the three rows of a matrix."""
-        scores = np.empty((3, len(pairs)), np.float32)
+    def __call__(self, batch: LazyBatch) -> Mapping[str, Any]:
+        images, texts = batch.image_vectors, batch.text_vectors
+        pairs = PairVectors(batch.rows, batch.image_ids % FOLDS, images, texts)
+        cosine, alignment = np.empty((2, len(pairs)), np.float32)
         for fold, space in enumerate(self.spaces):
             own = pairs.folds == fold if len(self.spaces) > 1 else slice(None)
-            scores[:2, own] = space.score(pairs[own])
-        scores[2] = self.density.of(pairs)
-        return scores
+            cosine[own], alignment[own] = space.score(pairs[own])
+        return {"cosine": cosine, "alignment": alignment, "density": self.density.of(pairs)}
+
+    def finish(self, engine: Engine, parts: int) -> Record:
+        return {
+            "heads": "fit" if self.spaces[0].heads else "none",
+            "scale": self.spaces[0].bank.for_images.scale,
+            "agreement": self.agreement,
+            "warnings": list(self.warnings),
+        }
+
+
+def _fit(stored: Sample, job: _Fit) -> _FittedPairScores:
+    sample = stored.pairs()
+    bank, trial = sample[:_BANK_PAIRS], sample[:_TRIAL_PAIRS]
+    with threadpool_limits(1):
+        density = Density.fit(sample)
+        heads = _choose_heads(sample, density, job.heads, job.is_one_model)
+        scale = job.scale or (_SCALE_OF_HEADS if heads else likeliest_scale(trial, _SCALES))
+        by_fold: Sequence[Heads | None] = heads or [None]
+        spaces = tuple(SharedSpace.fit(each, bank, scale, job.k) for each in by_fold)
+        agreed = agreement(_by_fold(trial, heads) if heads else [trial])
+    warnings = _warnings(sample, agreed, has_heads=bool(heads), was_encoded=job.was_encoded)
+    return _FittedPairScores(job.work, spaces, density, agreed, tuple(warnings))
+
+
+def _warnings(
+    sample: PairVectors, agreed: float, *, has_heads: bool, was_encoded: bool
+) -> Iterator[str]:
+    """Yield the reasons to doubt the scores."""
+    if agreed < _POOR_AGREEMENT:
+        cause = (
+            "the encoders do not suit this pool"
+            if was_encoded
+            else "the vectors are not in the table's order"
+        )
+        yield (
+            f"An image is nearer its own caption than another only {agreed:.0%} of the "
+            f"time, where chance gives 50%. Either most captions are wrong, or {cause}."
+        )
+    width = max(sample.images.shape[1], sample.texts.shape[1])
+    if has_heads and len(sample) < (needed := min(_PAIRS_PER_DIMENSION * width, _ENOUGH_PAIRS)):
+        yield (
+            f"Heads were fitted on only {len(sample):,} pairs, and these vectors need about "
+            f"{needed:,}. `alignment` will take many good captions for wrong ones. "
+            "Score more pairs, or score the images with one image-text model (see --model)."
+        )
 
 
 def _choose_heads(
@@ -140,13 +196,22 @@ def _choose_heads(
     may_share = wanted == "auto" and image == text
     if wanted == "none" or (may_share and is_one_model):
         return None
-    if may_share and agreement([sample[:_TRIAL_PAIRS]]) >= _SHARED_AGREEMENT:
+    if may_share and _agree(sample):
         return None
     # Fitted on the pool as it is, heads would learn its commonest pairs and little else.
     weights = np.exp(-DENSITY_POWER * density.of(sample).astype(np.float64))
     heads = canonical_heads(sample, np.minimum(weights, _LARGEST_WEIGHT * weights.mean()))
     # A low agreement may only mean that many captions are wrong, which lowers that of heads too.
     return heads if not may_share or _beat_raw_vectors(heads, sample[:_CONTEST_PAIRS]) else None
+
+
+def share_a_space(sample: Sample) -> bool:
+    """Check whether image and text vectors of one width can be compared as they are."""
+    return _agree(sample.pairs())
+
+
+def _agree(sample: PairVectors) -> bool:
+    return agreement([sample[:_TRIAL_PAIRS]]) >= _SHARED_AGREEMENT
 
 
 def _beat_raw_vectors(heads: list[Heads], pairs: PairVectors) -> bool:

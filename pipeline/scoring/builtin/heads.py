@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from equipoise.pipeline.pools.vectors import Vectors
-from equipoise.pipeline.scoring.vectors import FOLDS, PairVectors
+from equipoise.pipeline.scoring.builtin.vectors import FOLDS, PairVectors
 
 _COMPONENTS, _CANONICAL_DIRECTIONS = 128, 256
 # In units of the mean variance. Chosen on the development tasks of docs/studies.md.
@@ -35,10 +35,16 @@ def unit(vectors: Vectors) -> Vectors:
     return np.asarray(vectors / np.maximum(lengths, _TINY)[:, None])
 
 
-def principal_head(vectors: Vectors) -> LinearHead:
-    """Fit a head that projects onto the leading principal components."""
+def principal_head(vectors: Vectors, examples: Vectors | None = None) -> LinearHead:
+    """Fit a head that projects onto the leading principal components.
+
+    `examples` count as much as all the vectors do, so that what sets them apart is kept.
+    """
     centre = vectors.mean(axis=0)
-    _, axes = np.linalg.eigh((vectors - centre).T @ (vectors - centre))
+    scatter = (vectors - centre).T @ (vectors - centre)
+    if examples is not None:
+        scatter += len(vectors) / len(examples) * (examples - centre).T @ (examples - centre)
+    _, axes = np.linalg.eigh(scatter)
     return LinearHead(centre, np.ascontiguousarray(axes[:, -_COMPONENTS:]))
 
 

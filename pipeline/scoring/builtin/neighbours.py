@@ -12,7 +12,7 @@ import numpy as np
 
 from equipoise.core.compiled import Array
 from equipoise.pipeline.pools.vectors import Vectors
-from equipoise.pipeline.scoring.heads import LinearHead, unit
+from equipoise.pipeline.scoring.builtin.heads import LinearHead, unit
 
 NO_NEIGHBOUR = -1.0
 CELL_BYTES = 128 << 20

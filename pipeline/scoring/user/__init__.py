@@ -1,0 +1,1 @@
+"""The scorers that users write: loading them, running them and checking what they return."""
