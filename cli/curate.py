@@ -90,6 +90,10 @@ def _weighting(run: "Run") -> Iterator[str]:
             f"Joined {join['table']} by {join['by']}: {join['missing']:,} pairs have no row, "
             f"{join['repeated']:,} rows repeat a key, and {join['unused']:,} match no pair."
         )
+        if verified := join.get("verified"):
+            yield f"  The captions of {verified:,} joined pairs are the same on both sides."
+        if spellings := join.get("spellings"):
+            yield f"  Ids were matched across spellings. {spellings}"
     if run.options["method"] != "none":
         aim = f"threshold {resolved['threshold']:,}" if resolved["threshold"] else "your target"
         aim += f" for {code}" if (code := resolved.get("largest_language")) else ""

@@ -127,6 +127,19 @@ class CurateConfig(EngineOptions, PoolOptions):
     where: str | None = option(
         "Keep pairs by metadata, as in `width >= 200 AND similarity > 0.3`.", None, metavar="SQL"
     )
+    keep: tuple[str, ...] = option(
+        "Keep only the pairs whose uid or key is in this list: a `subset.npy`, a table, or text "
+        "with one to a line. May be repeated.",
+        (),
+        metavar="IDS",
+        path=PathUse.DATA,
+    )
+    drop: tuple[str, ...] = option(
+        "Drop the pairs whose uid or key is in this list. May be repeated.",
+        (),
+        metavar="IDS",
+        path=PathUse.DATA,
+    )
     check_images: bool = option(
         "Drop images that do not decode, and give --where their real `width` and `height`.", False
     )
@@ -156,10 +169,16 @@ class CurateConfig(EngineOptions, PoolOptions):
         path=PathUse.DATA,
     )
     join: tuple[str, ...] = option(
-        "Add a side table's columns, by `uid` or else by key. May be repeated.",
+        "Add a side table's columns, for --where, --weight and --balance-on. May be repeated.",
         (),
         metavar="TABLE",
         path=PathUse.DATA,
+    )
+    join_on: str | None = option(
+        "What side tables and scores are joined by, such as `url` or `caption`. POOL=TABLE names "
+        "a column on each side. Default: `uid`, or else the key.",
+        None,
+        metavar="COLUMN",
     )
     weight: str | None = option(
         "Multiply each pair's weight, as in `exp(aesthetic)`. Null or 0 drops it.",
@@ -246,13 +265,40 @@ class CurateConfig(EngineOptions, PoolOptions):
     def builds_keywords(self) -> bool:
         return not self.keywords and self.method != "none"
 
+    @property
+    def join_columns(self) -> tuple[str, str] | None:
+        """The pool's column and the table's that `--join-on` names."""
+        if self.join_on is None:
+            return None
+        ours, has_two, theirs = self.join_on.partition("=")
+        return ours.strip(), (theirs if has_two else ours).strip()
+
+    @property
+    def reshards(self) -> bool:
+        """Whether a `subset.npy` alone decides how often each pair is written."""
+        amounts = self.scores, self.weight, self.balance_on, self.budget, self.size
+        is_subset = any(each.lower().endswith(".npy") for each in self.keep)
+        is_plain = self.method == "none" and self.sampler == "systematic"
+        return is_subset and is_plain and not any(amounts)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("keywords", "out", "language", "where", "target", "scores", "weight"):
             if getattr(self, name) == "":
                 raise InputError(f"{flag(name)} is empty.")
-        if "" in (*self.pool, *self.exclude, *self.exclude_near, *self.join):
-            raise InputError("A path of the pool, of an excluded set or of --join is empty.")
+        if "" in (
+            *self.pool,
+            *self.exclude,
+            *self.exclude_near,
+            *self.join,
+            *self.keep,
+            *self.drop,
+        ):
+            raise InputError("A path of the pool, of an excluded set, a table or a list is empty.")
+        if self.join_columns and not all(self.join_columns):
+            raise InputError(f"--join-on {quote(self.join_on)} is not COLUMN or POOL=TABLE.")
+        if self.join_on and not (self.scores or self.join or self.keep or self.drop):
+            raise InputError("--join-on needs a table to join: --scores, --join, --keep or --drop.")
         caps = [
             name
             for name in ("threshold", "tail_share", "target")

@@ -20,6 +20,7 @@ from equipoise.pipeline.stages.annotate.join import JoinTables
 from equipoise.pipeline.stages.annotate.languages import AssignLanguages, GuessLanguages
 from equipoise.pipeline.stages.filter.dedup import DropDuplicates
 from equipoise.pipeline.stages.filter.exclusion import DropExcluded, ReadExcludedSets
+from equipoise.pipeline.stages.filter.id_lists import DropListed, KeepListed
 from equipoise.pipeline.stages.filter.near.search import DropNearCopies
 from equipoise.pipeline.stages.img2dataset import UseTarMetadata, VerifyTars
 from equipoise.pipeline.stages.match.lists import ChooseLists
@@ -46,6 +47,8 @@ STEPS: list[Step] = [
     UseTarMetadata(),
     ScanPool(),
     # Annotate
+    KeepListed(),
+    DropListed(),
     JoinTables(),
     GuessLanguages(),
     AssignLanguages(),

@@ -48,6 +48,8 @@ VALUES = {
     "target": ("a.csv", "b.csv"),
     "scores": ("a.csv", "b.csv"),
     "join": ("a.csv", "b.csv"),
+    "keep": ("a.txt", "b.txt"),
+    "drop": ("a.txt", "b.txt"),
     "study": ("a.toml", "b.toml"),
     "datasets": ("set-a", "set-b"),
     "probe_datasets": ("set-a", "set-b"),
@@ -69,6 +71,7 @@ VALUES = {
 NEEDS = {
     "model": {"image_encoder": None, "text_encoder": None, "text_encoders": None},
     "sampler": {"size": 10},
+    "join_on": {"join": "a.csv"},
     (ScoreConfig, "vectors"): {"image_encoder": None, "text_encoder": None, "pool": "two.parquet"},
 }
 

@@ -90,6 +90,7 @@ def _inputs(study: Study, out: str) -> str:
         files += found
     for excluded in filter(None, (arm.exclude + arm.exclude_near for arm in arms)):
         files += discover(excluded, Notes(), needs_captions=False).sources
-    for table in dict.fromkeys(table for own in uses for table in own.tables):
+    id_lists = (each for arm in arms for each in (*arm.keep, *arm.drop))
+    for table in dict.fromkeys([*(table for own in uses for table in own.tables), *id_lists]):
         files += find_side_table(table, out, Notes()).sources
     return digest_of([grid.caption, *input_identity(files, grid)])

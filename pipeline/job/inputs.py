@@ -35,6 +35,7 @@ from equipoise.pipeline.sql import where
 
 # In the order in which their sets' rows are numbered.
 EXCLUDING = ("exclude_near", "exclude")
+LISTING = ("keep", "drop")
 
 _URLS_CHECKED_PER_NODE = 16
 # Parsing text, decoding images and opening files hold the GIL for much of their time.
@@ -56,6 +57,8 @@ class Inputs:
     # One for each of `required.tables`, and by column of `--balance-on`.
     tables: list[Pool]
     shares: dict[str, Target]
+    # By option, the files of each of its lists of ids.
+    id_lists: dict[str, list[Pool]]
     # The manifest of `--scores`, if that is the folder of a `score` job and not just any table.
     scores_manifest: Record | None
     # A JSON value that identifies each input, by the name of its option.
@@ -82,7 +85,8 @@ class Inputs:
 
     def some_urls(self) -> list[str]:
         """Pick a few of the files that tasks will open, to check that every node can read them."""
-        pools = (self.pool, *self.excluded.values(), *self.tables)
+        lists = (each for own in self.id_lists.values() for each in own)
+        pools = (self.pool, *self.excluded.values(), *self.tables, *lists)
         urls = [
             zips.outermost(file)
             for pool in pools
@@ -108,10 +112,15 @@ def gather_inputs(
     notes.warnings += [f"`score` warned: {each}" for each in (scored["warnings"] if scored else ())]
     notes.warnings += _unused_scores(config, required, score_columns or ())
     joined = [file for table in tables for file in table.sources]
+    id_lists = {
+        name: [_find_id_list(each, out, notes) for each in getattr(config, name)]
+        for name in LISTING
+    }
+    others = (*required.tables, *config.keep, *config.drop, *ignored)
     pool = discover(
         config.pool,
         notes,
-        ignored=[out, *lists, *map(storage.absolute, (*required.tables, *ignored))],
+        ignored=[out, *lists, *map(storage.absolute, others)],
         caption=config.caption,
     )
     excluded = {
@@ -123,6 +132,7 @@ def gather_inputs(
         "pool": pool.sources,
         **{name: excluded[name].sources if name in excluded else [] for name in EXCLUDING},
         "join": joined,
+        **{name: [file for each in id_lists[name] for file in each.sources] for name in LISTING},
     }
     _refuse_overlap(
         config, out, [*lists, *(file.url for files in sources.values() for file in files)]
@@ -147,7 +157,9 @@ def gather_inputs(
         "target": None if target is None else _digest(target),
         "balance_on": digest_of(list(shares.items())) if shares else None,
     }
-    return Inputs(pool, excluded, given, target, required, tables, shares, scored, fingerprints)
+    return Inputs(
+        pool, excluded, given, target, required, tables, shares, id_lists, scored, fingerprints
+    )
 
 
 def find_side_table(location: str, out: str, notes: Notes) -> Pool:
@@ -156,6 +168,11 @@ def find_side_table(location: str, out: str, notes: Notes) -> Pool:
         return discover([location], notes, ignored=[out])
     names = map(layout.scores_file, range(manifest["files"]))
     return discover([f"{storage.absolute(location)}/{name}" for name in names], notes)
+
+
+def _find_id_list(location: str, out: str, notes: Notes) -> Pool:
+    file = storage.stat(storage.absolute(location))
+    return Pool(files=[file]) if file else find_side_table(location, out, notes)
 
 
 def _scores_manifest(location: str) -> Record | None:

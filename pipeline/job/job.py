@@ -8,7 +8,7 @@ from equipoise.core.output.folder import Record
 from equipoise.pipeline import layout
 from equipoise.pipeline.config import CurateConfig
 from equipoise.pipeline.job.identity import changed_file
-from equipoise.pipeline.job.inputs import EXCLUDING, Inputs
+from equipoise.pipeline.job.inputs import EXCLUDING, LISTING, Inputs
 from equipoise.pipeline.job.required_columns import RequiredColumns
 
 # Raise this when stored work changes its layout or meaning, so that no job resumes from older work.
@@ -43,7 +43,7 @@ class Job:
     def changes_since(self, earlier: Record) -> str:
         """Say how this job differs from a recorded one. The result is empty if it does not."""
         inputs, options = self.inputs.fingerprints, self.record["options"]
-        for name in ("pool", *EXCLUDING, "join"):
+        for name in ("pool", *EXCLUDING, *LISTING, "join"):
             if changed := changed_file(earlier["inputs"].get(name, []), inputs[name]):
                 return f"other input ({changed} is new, changed or gone)"
         if "images" in inputs and inputs["images"] != earlier["inputs"].get("images"):

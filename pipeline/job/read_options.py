@@ -29,10 +29,13 @@ def read_options(config: CurateConfig) -> ReadOptions:
     required, scores = RequiredColumns.of(config), SCORE_COLUMNS if config.scores else ()
     sketches = config.dedup == "near" or bool(config.exclude_near)
     hashes = config.dedup in ("image", "pair") or bool(config.exclude)
+    fields_kept = [name for name in required.fields if name not in scores]
+    if config.join_columns and config.join_columns[0] not in ("key", "uid", "caption"):
+        fields_kept.append(config.join_columns[0])
     return replace(
         pool_options(config),
         where=None if required.where else config.where,
-        kept=tuple(name for name in required.fields if name not in scores),
+        kept=tuple(dict.fromkeys(fields_kept)),
         # A condition that is applied later may leave fewer values.
         categories=() if required.where else tuple(required.balanced),
         hash_images=hashes or sketches or config.check_images,

@@ -14,6 +14,7 @@ from equipoise.pipeline.balancing.step import Vector
 from equipoise.pipeline.job.job import Job
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.annotate.columns import PairColumns
+from equipoise.pipeline.stages.filter.id_lists import KeptIds
 from equipoise.pipeline.stages.pairs import REASONS, Pairs
 from equipoise.pipeline.stages.step import Context, Step
 from equipoise.pipeline.stages.weigh.balance import KeywordWeights
@@ -73,6 +74,9 @@ class _Factors:
     keywords: StoredWeights
     columns: PairColumns | None
     strata: Strata | None
+    # Where a `subset.npy` decides the copies: its lists, and the most copies of one pair.
+    listed: KeptIds | None
+    most_copies: int | None
 
 
 class MultiplyWeights(Step):
@@ -82,10 +86,18 @@ class MultiplyWeights(Step):
     inputs = ("balance_on",)
 
     def applies(self, job: Job) -> bool:
-        return bool(job.required.weight or job.required.balanced or job.config.budget)
+        config = job.config
+        return bool(
+            job.required.weight or job.required.balanced or config.budget or config.reshards
+        )
+
+    def depends_on(self, job: Job) -> object:
+        return job.config.reshards and ["reshards", job.config.max_repeats]
 
     def run(self, context: Context, work: WorkFolder) -> None:
         pairs, columns = context.pairs, context.get(PairColumns)
+        keywords = context[KeywordWeights].weights
+        listed = context[KeptIds] if context.config.reshards else None
         results = work.commit_range(
             context.engine,
             "weigh",
@@ -93,7 +105,7 @@ class MultiplyWeights(Step):
             len(pairs.partitions),
             work,
             pairs,
-            _Factors(context[KeywordWeights].weights, columns, context.get(Strata)),
+            _Factors(keywords, columns, context.get(Strata), listed, context.config.max_repeats),
             writes=work.parts("arrow", REASONS),
         )
         if not any(each["eligible"] for each in results):
@@ -110,6 +122,8 @@ def _multiply(number: int, work: WorkFolder, pairs: Pairs, factors: _Factors) ->
         reasons[(reasons == Reason.NONE) & own.is_null().to_numpy()] = Reason.NO_WEIGHT
         given = own.fill_null(0).to_numpy()
         w = w * (given > 0) * np.maximum(given / columns.largest_weight, _LEAST_WEIGHT)
+    if factors.listed:
+        w = w * factors.listed.times(number).clip(max=factors.most_copies)
     pairs.write_reasons(work, number, reasons)
     stratum_of = np.zeros(len(w), np.int32)
     if columns and strata:

@@ -69,6 +69,9 @@ class RakeWeights(Step):
         if budget := context.get(Budget):
             most = product.eligible * (config.max_repeats or budget.size)
             size, cap = _size_and_cap(context.job, min(budget.size, most), product.eligible)
+        elif config.reshards:
+            # Each weight is the pair's number of copies, over the number of pairs.
+            size, cap = round(product.mass * balanced.eligible), math.inf
         else:
             natural_size = min(balanced.natural_size, product.eligible)
             size, cap = _size_and_cap(context.job, natural_size, product.eligible)

@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 
 from equipoise.pipeline import InputError
-from equipoise.pipeline.stages.annotate import lookup
+from equipoise.pipeline.stages.annotate.joining import lookup
 from support import pools
 from support.pools import column, curate_plainly, uid
 
