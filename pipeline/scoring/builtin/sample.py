@@ -47,7 +47,9 @@ class Sample:
         return [np.concatenate(each) for each in zip(*stored, strict=True)]
 
     def _order(self, is_sound: Array) -> Array:
-        _require_enough(count := int(is_sound.sum()))
+        lacking = len(is_sound) - (count := int(is_sound.sum()))
+        cause = f" The other {lacking:,} have a broken image, or a vector that is zero or NaN."
+        _require_enough(count, cause * bool(lacking))
         return np.flatnonzero(is_sound)[random_stream(self.seed, "order").permutation(count)]
 
 
@@ -73,11 +75,11 @@ def draw_sample(scoring: Scoring, towers: Collection[Tower], work: WorkFolder) -
     return Sample(work, len(jobs), seed)
 
 
-def _require_enough(pairs: int) -> None:
+def _require_enough(pairs: int, cause: str = "") -> None:
     if pairs < FEWEST_PAIRS:
         raise InputError(
             f"Scores compare pairs with each other, and need {FEWEST_PAIRS} or more. "
-            f"Only {pairs} can be used."
+            f"Only {pairs} can be used.{cause}"
         )
 
 

@@ -110,6 +110,8 @@ def test_prompts_are_compared_with_captions_and_the_report_lists_the_uncovered(n
 
 
 def test_example_images_are_compared_with_images_and_copies_of_them_get_a_warning():
+    original = Image.radial_gradient("L").resize((32, 32))
+    write_shard("pool/1.tar", {"ring": {"png": saved(original), "txt": "a ring"}})
     for size in range(8, 14):
         square = Image.new("RGB", (32, 32))
         square.paste("blue", (size, size, 2 * size, 2 * size))
@@ -118,13 +120,13 @@ def test_example_images_are_compared_with_images_and_copies_of_them_get_a_warnin
     assert {row % 6 for row in found["like"].arg_sort(descending=True)[:5]} == {2}
     assert not any("copies" in each for each in manifest["warnings"])
 
-    copy = Image.open(pools.write(Path("original.png"), picture(14))).resize((64, 64))
+    copy = original.resize((64, 64))
     pools.write(Path("blue/leaked.jpg"), saved(copy, "jpeg", quality=90))
     with pytest.raises(InputError, match="other examples for the scorer like"):
         scored(like="blue", **BUILTIN)
     warning = scored(like="blue", overwrite=True, **BUILTIN)[1]["warnings"][-1]
     assert (
-        "copies of 1 of the 7 examples of --like: its sample 's00014' is a copy of 'leaked'"
+        "copies of 1 of the 7 examples of --like: its sample 'ring' is a copy of 'leaked'"
         in warning
     )
 

@@ -22,8 +22,7 @@ class Side:
     """The pool or a side table, to be joined by one of its columns."""
 
     rows: Pairs
-    # None joins by position.
-    column: str | None
+    column: str
     spelling: Spelling | None = None
 
     @property

@@ -10,13 +10,11 @@ from equipoise.core.files import storage
 from equipoise.core.output.folder import Record
 from equipoise.core.output.work import WorkFolder
 from equipoise.pipeline import layout
-from equipoise.pipeline.formats.archives.tar import TarPiece
 from equipoise.pipeline.pools.opening import OpenPool
 from equipoise.pipeline.recipe import AIMED_RECIPE
 from equipoise.pipeline.stages.annotate.joining.pairing import Pairing, pair_up
 from equipoise.pipeline.stages.annotate.joining.side_tables import SideTable, has_uids
 from equipoise.pipeline.stages.annotate.joining.sides import Side, Sides
-from equipoise.pipeline.stages.read.plan import Plan
 from equipoise.pipeline.stages.step import Context
 
 
@@ -62,7 +60,7 @@ class TableJoin:
             for ours, theirs in self._columns()
         ]
         pairing = pair_up(context.engine, work, table.name, choices)
-        by, fit = pairing.sides.pool.column or "position", pairing.fit
+        by, fit = pairing.sides.pool.column, pairing.fit
         if pairing.is_empty:
             shown = "" if by == "caption" else f" {pairing.spellings}"
             raise InputError(
@@ -79,26 +77,15 @@ class TableJoin:
             "notes": [*self._judge_captions(pairing, by), *self._warnings(pairing, by)],
         }
 
-    def _columns(self) -> list[tuple[str | None, str | None]]:
+    def _columns(self) -> list[tuple[str, str]]:
         """List the pool's and the table's columns to join by, in the order to try them."""
         context, table, named = self._context, self._table, self._context.config.join_columns
         if named and table.named_column:
             return [(named[0], table.named_column)]
-        if self._is_in_the_pools_order():
-            return [(None, None)]
         pairs = context.pairs
         if not any(context.engine.map("keys", has_uids, pairs.partitions, pairs)):
             return [("key", "key")]
         return [("uid", "uid")] if table.has_uids else [("key", "key"), ("uid", "key")]
-
-    def _is_in_the_pools_order(self) -> bool:
-        """Check for scores of format 1 from this very pool, whose keys may since have changed."""
-        context = self._context
-        if self._table.has_captions or self._table.rows.total != context.pairs.total:
-            return False
-        pieces = (piece for partition in context[Plan].partitions for piece in partition)
-        has_tars = any(isinstance(piece, TarPiece) for piece in pieces)
-        return not has_tars and self._has_same_files and self._has_same_caption_field
 
     @cached_property
     def _scores_job(self) -> Record | None:
