@@ -63,10 +63,10 @@ bench: $(READY)
 	ln -s ../../$* $@
 
 # Real data and models from the hub: see docs/training.md and docs/studies.md.
-.PHONY: baseline flickr8k own-scores paper web studies
+.PHONY: aiming baseline flickr8k own-scores paper web studies
 EQUIPOISE_SHARED ?= ../shared
-paper web studies: export EQUIPOISE_SHARED := $(EQUIPOISE_SHARED)
-baseline flickr8k paper web studies: export EQUIPOISE_CACHE ?= build/cache
+aiming paper web studies: export EQUIPOISE_SHARED := $(EQUIPOISE_SHARED)
+aiming baseline flickr8k paper web studies: export EQUIPOISE_CACHE ?= build/cache
 DATA = $(EQUIPOISE_SHARED)/data
 ENCODERS := --image-encoder facebook/dinov2-small --image-size 98 \
 	--text-encoder sentence-transformers/all-MiniLM-L6-v2
@@ -102,6 +102,23 @@ web: build/web/pool own-scores
 	$(BIN)/python -m benchmarks.studies.whole_model benchmarks/studies/web-words.toml build/web/whole-model
 	$(BIN)/python -m benchmarks.studies.tables $(STUDENTS)
 	$(BIN)/python -m benchmarks.studies.tables --figure build/web/budgets.png $(STUDENTS)
+
+aiming: build/web/pool own-scores
+	rm -rf build/aiming && mkdir -p build/aiming
+	cp -r benchmarks/studies/prompts build/aiming/prompts
+	cp $(DATA)/web/eval/caltech101/classnames.txt build/aiming/prompts/caltech.txt
+	cp $(DATA)/cifar10/classnames.txt build/aiming/prompts/cifar.txt
+	cp $(DATA)/web/eval/fashion-types/classnames.txt build/aiming/prompts/fashion.txt
+	for target in dishes outdoors caltech cifar fashion; do \
+		cp -r build/web/own-scores build/aiming/$$target && \
+		$(BIN)/equipoise score $(DATA)/web/pool --like build/aiming/prompts/$$target.txt \
+			--text-encoder sentence-transformers/all-MiniLM-L6-v2 --out build/aiming/$$target || exit; \
+	done
+	cp -r build/web/own-scores build/aiming/normsim
+	$(BIN)/equipoise score $(DATA)/web/pool --scorer benchmarks/studies/normsim.py:NormSim \
+		--out build/aiming/normsim
+	$(BIN)/equipoise compare benchmarks/studies/aiming.toml --out build/aiming/study
+	$(BIN)/python -m benchmarks.studies.tables build/aiming/study
 
 build/studies/swapped-pool: | $(READY)
 	$(BIN)/python -m benchmarks.studies.swapped $@

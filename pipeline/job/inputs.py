@@ -108,6 +108,12 @@ def gather_inputs(
     required = RequiredColumns.of(config, score_columns)
     named = (config.keywords, config.target, *(set(required.balanced.values()) - RULES.keys()))
     lists = [storage.absolute(each) for each in named if each]
+    for each in required.tables:
+        if each.lower().endswith(".npy"):
+            raise InputError(
+                f"{each} is a NumPy array, and has no columns to join. To filter by a list of "
+                "ids, give it to --keep or --drop."
+            )
     tables = [find_side_table(each, out, notes) for each in required.tables]
     notes.warnings += [f"`score` warned: {each}" for each in (scored["warnings"] if scored else ())]
     notes.warnings += _unused_scores(config, required, score_columns or ())

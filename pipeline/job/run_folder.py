@@ -40,6 +40,9 @@ class RunFolder(OutputFolder):
         is_current = manifest["format_version"] == self.layout.version
         if not (is_current and self._is_same_job(manifest)):
             return False
+        # An earlier release may have got it wrong, so --overwrite does its job again.
+        if self._job.config.overwrite and manifest["stages"] != self._stages:
+            return False
         return self._last_work(manifest).is_intact("outputs", self._files_of(manifest))
 
     def finish(self, manifest: Record) -> None:

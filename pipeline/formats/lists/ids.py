@@ -70,9 +70,8 @@ class IdArray:
 
 
 def _is_uid(dtype: np.dtype[np.generic]) -> bool:
-    return [(dtype[name].kind, dtype[name].itemsize) for name in dtype.names or ()] == [
-        ("u", 8)
-    ] * 2
+    halves = [half for half, *_ in (dtype.fields or {}).values()]
+    return [(each.kind, each.itemsize) for each in halves] == [("u", 8)] * 2
 
 
 def read_id_lines(file: FileInfo, code_page: str | None, warnings: list[str]) -> pl.Series | None:
@@ -91,6 +90,7 @@ def read_id_lines(file: FileInfo, code_page: str | None, warnings: list[str]) ->
         raise
     if len(table.columns) > 1:
         return None
-    ids = pl.Series(*table.columns.values(), dtype=pl.String).str.strip_chars(BLANK)
+    (column,) = table.columns.values()
+    ids = pl.Series(column, dtype=pl.String).str.strip_chars(BLANK)
     ids = ids.filter(ids != "")
     return ids[1:] if len(ids) and ids[0].lower() in _NAMES else ids

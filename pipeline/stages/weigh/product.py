@@ -123,7 +123,7 @@ def _multiply(number: int, work: WorkFolder, pairs: Pairs, factors: _Factors) ->
         given = own.fill_null(0).to_numpy()
         w = w * (given > 0) * np.maximum(given / columns.largest_weight, _LEAST_WEIGHT)
     if factors.listed:
-        w = w * factors.listed.times(number).clip(max=factors.most_copies)
+        w = w * np.minimum(factors.listed.times(number), factors.most_copies or np.inf)
     pairs.write_reasons(work, number, reasons)
     stratum_of = np.zeros(len(w), np.int32)
     if columns and strata:

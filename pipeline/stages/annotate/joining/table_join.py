@@ -141,7 +141,7 @@ class TableJoin:
     def _warnings(self, pairing: Pairing, by: str) -> Iterator[str]:
         fit, required = pairing.fit, self._context.job.required
         if not self._table.found:
-            yield "no option required any of its columns"
+            yield "no option required any of its columns. To keep only its pairs, give it to --keep"
         if pairing.is_mixed:
             yield "some of its ids met the pool's as they are, and others only in another spelling"
         if fit.missing:
