@@ -2,8 +2,10 @@
 
 import json
 import math
+from contextlib import nullcontext
 from pathlib import Path
 
+import polars as pl
 import pytest
 
 from support.photos import every_format, photo, saved
@@ -88,3 +90,19 @@ def test_ray_data_reads_every_converted_sample_whole(tmp_path, mixed, embedded_r
     rows = ray.data.read_webdataset(run.shards).take_all()
     found = sorted((int(row["txt"]), row["png"].shape, row["json"]["score"]) for row in rows)
     assert found == [(at, (60, 80, 3), 0.5 if at % 3 else None) for at in range(9) for _ in "ab"]
+
+
+def test_datasets_refuses_a_sparse_field_only_when_the_warning_says_so(tmp_path):
+    from datasets.exceptions import DatasetGenerationError
+
+    scores = [0.5] * 2 + [math.nan] * 18
+    table = pl.DataFrame({"image": [saved(photo(0))] * 20, "text": "a", "score": scores})
+    table.write_parquet(pool := tmp_path / "t.parquet")
+    outcomes = set()
+    for seed in range(6):
+        run = curate_plainly(tmp_path / str(seed), pool, seed=seed, shard_size=10)
+        is_warned = "have values later: 2 score." in str(run.manifest["warnings"])
+        with pytest.raises(DatasetGenerationError) if is_warned else nullcontext():
+            assert len(with_datasets(run)) == 20
+        outcomes.add(is_warned)
+    assert outcomes == {True, False}

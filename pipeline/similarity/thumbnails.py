@@ -69,17 +69,17 @@ def noise_for(content: bytes) -> bytes:
 
 def _measure(image: Image.Image, sketch: bool) -> tuple[int, int, bytes | None]:
     image, size = pictures.upright(image, _DECODED_SIDE if sketch else 1)
-    if not sketch:
-        return *size, None
     if image.width * image.height > _SHRUNK_FIRST_PIXELS and not image.mode.startswith("I"):
         image.thumbnail(_SHRUNK_SIZE, Image.Resampling.BOX)
+    # A mere check converts it too, since the encoders would fail where that does.
     image = pictures.in_rgb(image)
-    if (scale := min(image.size) // (2 * _DECODED_SIDE)) > 1:
-        image = image.reduce(scale)
-    return *size, _thumbnails(image)
+    return *size, _thumbnails(image) if sketch else None
 
 
 def _thumbnails(image: Image.Image) -> bytes:
+    """Make the thumbnails of the whole and of the inside, so that the inside's is always second."""
+    if (scale := min(image.size) // (2 * _DECODED_SIDE)) > 1:
+        image = image.reduce(scale)
     left, top, right, bottom = box = _inside_border(image)
     share = (right - left) * (bottom - top) / (image.width * image.height)
     has_inside = share < _MOST_INSIDE and min(right - left, bottom - top) >= _LEAST_INSIDE

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +17,9 @@ from equipoise.pipeline.formats.fields.images import EXTENSIONS
 
 # The default of open_clip's `--image-key`.
 _OPEN_CLIP_READS = ("jpg", "png", "jpeg", "webp")
-_MOST_EXTENSIONS, _EXTENSIONS_NAMED = 100, 5
+_SAMPLES_THAT_DATASETS_TYPES_BY = 5
+# Of extensions, and of fields.
+_MOST_COUNTED, _MOST_NAMED = 200, 5
 
 # The warning for each kind of problem that a sample can have.
 _PROBLEMS = {
@@ -36,6 +39,9 @@ class Findings:
     # How many samples have their image under each extension, and how many have each other member.
     images: dict[str, int] = field(default_factory=dict)
     others: dict[str, int] = field(default_factory=dict)
+    # How many have a value in each field of their JSON, and the fields that the first ones fill.
+    fields: dict[str, int] = field(default_factory=dict)
+    first_fields: list[str] | None = None
     # By kind: how many there were, and the output key and the cause of the one to name.
     problems: dict[str, list[Any]] = field(default_factory=dict)
 
@@ -48,6 +54,13 @@ class Findings:
         images, others = (_counts(extensions.filter(each)) for each in (is_image, ~is_image))
         self.add(Findings(images, others))
 
+    def count_fields(self, filled: dict[int, list[str]], sample_of: Array) -> None:
+        """Count the JSON fields that have a value, given by member."""
+        firsts = range(np.searchsorted(sample_of, _SAMPLES_THAT_DATASETS_TYPES_BY))
+        first_fields = sorted({name for member in firsts for name in filled.get(member, ())})
+        counts = dict(sorted(Counter(chain.from_iterable(filled.values())).items()))
+        self.add(Findings(fields=counts, first_fields=first_fields))
+
     def note(
         self, kind: Literal["image", "conversion", "json"], found: Iterable[tuple[str, str]]
     ) -> None:
@@ -57,15 +70,21 @@ class Findings:
 
     def add(self, other: "Findings") -> None:
         """Add the findings of more samples."""
-        for ours, theirs in ((self.images, other.images), (self.others, other.others)):
+        if self.first_fields is None:
+            self.first_fields = other.first_fields
+        for ours, theirs in zip(self._tallies, other._tallies, strict=True):
             for name, count in theirs.items():
-                if name in ours or len(ours) < _MOST_EXTENSIONS:
+                if name in ours or len(ours) < _MOST_COUNTED:
                     ours[name] = ours.get(name, 0) + count
         for kind, (count, *example) in other.problems.items():
             before, *earlier = self.problems.get(kind, [0, *example])
             # A crash is named before anything else, since it would also end a trainer.
             named = min(earlier, example, key=lambda each: (CRASHED not in each[1], each))
             self.problems[kind] = [before + count, *named]
+
+    @property
+    def _tallies(self) -> tuple[dict[str, int], ...]:
+        return self.images, self.others, self.fields
 
     def warnings(self) -> Iterator[str]:
         """Word a warning for each way in which a loader would lose samples."""
@@ -89,6 +108,12 @@ class Findings:
                 "Hugging Face datasets drops them or refuses the shards, unless it is given "
                 "`features`."
             )
+        elif late := {k: n for k, n in self.fields.items() if k not in (self.first_fields or ())}:
+            yield (
+                "These JSON fields are empty in the first samples and have values later: "
+                f"{_listed(late)}. Hugging Face datasets drops them or refuses the shards, unless "
+                "it is given `features`."
+            )
         for kind, (count, output_key, cause) in sorted(self.problems.items()):
             row, _, key = output_key.split("_", 2)
             sample = f"sample {quote(key)} (row {int(row):,} of report/samples)"
@@ -101,5 +126,5 @@ def _counts(extensions: pa.Array) -> dict[str, int]:
 
 def _listed(counts: dict[str, int]) -> str:
     ordered = Counter(dict(sorted(counts.items()))).most_common()
-    named = [f"{count:,} {name}" for name, count in ordered[:_EXTENSIONS_NAMED]]
-    return ", ".join(named + ["others"] * (len(ordered) > _EXTENSIONS_NAMED))
+    named = [f"{count:,} {name}" for name, count in ordered[:_MOST_NAMED]]
+    return ", ".join(named + ["others"] * (len(ordered) > _MOST_NAMED))

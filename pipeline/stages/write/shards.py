@@ -53,8 +53,8 @@ class WriteShards(Step):
             engine, "write", _write_shard, urls, plan, writes=lambda at: [urls[at]]
         )
         findings = Findings()
-        for result in results:
-            findings.add(Findings(**result))
+        for reducer in np.argsort(shuffle.shard_numbers):  # In the order that a loader reads.
+            findings.add(Findings(**results[reducer]))
         context.notes.warnings += findings.warnings()
         names = (os.path.basename(shard_file(number)) for number in range(len(urls)))
         sizes = dict(zip(names, shuffle.shard_sizes.tolist(), strict=True))
@@ -134,7 +134,7 @@ def _move(
             np.insert(sizes.to_numpy(), after, np.diff(caption_bounds)),
         )
         try:
-            broken_json = repair_json(extensions, places, scratch, code_page)
+            checked_json = repair_json(extensions, places, scratch, code_page)
             writer.write_members(out, names, *places)
         except writer.ShortReadError as error:
             raise JobError(f"The bytes of {names[error.args[0]]} could not be read.") from None
@@ -146,7 +146,8 @@ def _move(
         return [(copies["key"][owner[at]].as_py(), cause) for at, cause in problems.items()]
 
     findings.note("image", by_key(broken_images))
-    findings.note("json", by_key(broken_json))
+    findings.note("json", by_key(checked_json.problems))
+    findings.count_fields(checked_json.filled, owner)
     findings.count_members(extensions, offsets_of(counts + 1)[:-1])
 
 

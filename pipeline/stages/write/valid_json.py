@@ -2,6 +2,8 @@
 
 import json
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import IO, Any
 
 import numpy as np
@@ -17,44 +19,55 @@ from equipoise.pipeline.formats.sources.ranges import read_ranges, runs_within
 _READ_BYTES = 8 << 20
 
 
+@dataclass
+class CheckedJson:
+    """What was found in JSON members, by their numbers."""
+
+    # The fields of a document that are not null.
+    filled: dict[int, list[str]] = field(default_factory=dict)
+    # What is wrong with a member that is beyond repair.
+    problems: dict[int, str] = field(default_factory=dict)
+
+
 def repair_json(
     extensions: pa.Array,
     places: tuple[Array, Array, Array],
     scratch: IO[bytes],
     code_page: str | None,
-) -> dict[int, str]:
+) -> CheckedJson:
     """Append a valid form of each invalid JSON member to `scratch`, and point `places` at it.
 
-    `places` are the members' descriptors, offsets and sizes. Returns, by member, what is wrong with
-    those that are beyond repair.
+    `places` are the members' descriptors, offsets and sizes. Valid JSON in UTF-8 keeps its bytes.
     """
-    descriptors, offsets, sizes = places
+    (descriptors, offsets, sizes), checked = places, CheckedJson()
+    for member, content in _json_members(extensions, *places):
+        try:
+            document = orjson.loads(content)
+        except orjson.JSONDecodeError:
+            try:
+                document = _valid(documents.parse(content, code_page))
+            except ValueError as problem:
+                checked.problems[member] = str(problem)
+                continue
+            descriptors[member], offsets[member] = scratch.fileno(), scratch.tell()
+            sizes[member] = scratch.write(json.dumps(document, allow_nan=False).encode())
+        if isinstance(document, dict):
+            checked.filled[member] = [name for name, each in document.items() if each is not None]
+    scratch.flush()
+    return checked
+
+
+def _json_members(
+    extensions: pa.Array, descriptors: Array, offsets: Array, sizes: Array
+) -> Iterator[tuple[int, bytes]]:
     is_json = pc.or_(pc.equal(extensions, "json"), pc.ends_with(extensions, ".json"))
     members = np.flatnonzero(np.asarray(is_json) & (sizes <= limits.RECORD_BYTES))
-    problems = {}
     sources = descriptors[members]
     for descriptor in np.unique(sources).tolist():
         own = members[sources == descriptor]
         for run in (own[each] for each in runs_within(sizes[own], _READ_BYTES)):
-            contents = read_ranges(descriptor, offsets[run], sizes[run]).to_pylist()
-            for member, content in zip(run.tolist(), contents, strict=True):
-                try:
-                    if valid := _repaired(content, code_page):
-                        descriptors[member], offsets[member] = scratch.fileno(), scratch.tell()
-                        sizes[member] = scratch.write(valid)
-                except ValueError as problem:
-                    problems[member] = str(problem)
-    scratch.flush()
-    return problems
-
-
-def _repaired(content: bytes, code_page: str | None) -> bytes | None:
-    """Return None for valid JSON in UTF-8, which keeps its bytes."""
-    try:
-        orjson.loads(content)
-    except orjson.JSONDecodeError:
-        return json.dumps(_valid(documents.parse(content, code_page)), allow_nan=False).encode()
-    return None
+            contents = read_ranges(descriptor, offsets[run], sizes[run])
+            yield from zip(run.tolist(), contents.to_pylist(), strict=True)
 
 
 def _valid(value: Any) -> Any:
