@@ -18,7 +18,7 @@ from benchmarks.harness import DATA, REPEATS, Row, require
 from benchmarks.pages import LAYOUTS, page
 from equipoise.pipeline import CurateConfig, Run, curate
 from equipoise.pipeline.similarity.signatures import signatures
-from equipoise.pipeline.similarity.thumbnails import THUMBNAIL_BYTES, decode_image
+from equipoise.pipeline.similarity.thumbnails import THUMBNAIL_BYTES, decode_images
 
 # Of its 64 bits, as is usual.
 PHASH_RADIUS = 10
@@ -109,7 +109,8 @@ def _cpu_seconds(work: Callable[[], object]) -> float:
 
 def _hashing(images: list[bytes]) -> Row:
     def ours() -> None:
-        thumbnails = b"".join(decode_image(each).thumbnails for each in images)
+        batches = (decode_images(images[at : at + 64]) for at in range(0, len(images), 64))
+        thumbnails = b"".join(each.thumbnails for batch in batches for each in batch)
         signatures(np.frombuffer(thumbnails, np.uint8).reshape(-1, THUMBNAIL_BYTES))
 
     rivals = ours, lambda: _phashes(images)

@@ -6,7 +6,7 @@ decoder is Pillow's, since that is what trainers read images with.
 
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TypeVar, TypeVarTuple
 
@@ -73,21 +73,40 @@ def with_image(
 
     It runs in a helper process, so an image that crashes its decoder does not end the job.
     """
+    (result,) = with_images([content], function, *arguments)
+    if isinstance(result, UndecodableError):
+        raise result
+    return result
+
+
+def with_images(
+    contents: Sequence[bytes | memoryview],
+    function: Callable[[Image.Image, *Arguments], T],
+    *arguments: *Arguments,
+) -> list[T | UndecodableError]:
+    """Do as `with_image` for a batch, which is quicker. Errors are returned instead of raised."""
     try:
-        return isolated(_call, bytes(content), function, arguments)
+        return isolated(_call_on_each, list(map(bytes, contents)), function, arguments)
     except CrashError as crash:
-        raise DecoderCrashError(f"{CRASHED} ({crash})") from None
+        if len(contents) == 1:
+            return [DecoderCrashError(f"{CRASHED} ({crash})")]
+        return [with_images([each], function, *arguments)[0] for each in contents]
 
 
-def _call(content: bytes, function: Callable[..., T], arguments: tuple[object, ...]) -> T:
-    try:
-        return function(opened(content), *arguments)
-    except Image.DecompressionBombError:
-        raise TooManyPixelsError(f"an image of over {MAX_PIXELS:,} pixels") from None
-    except UnidentifiedImageError:
-        raise UndecodableError("not an image") from None
-    except Exception as error:  # Each decoder fails in its own way.
-        raise UndecodableError(str(error) or type(error).__name__) from None
+def _call_on_each(
+    contents: list[bytes], function: Callable[..., T], arguments: tuple[object, ...]
+) -> list[T | UndecodableError]:
+    results: list[T | UndecodableError] = []
+    for content in contents:
+        try:
+            results.append(function(opened(content), *arguments))
+        except Image.DecompressionBombError:
+            results.append(TooManyPixelsError(f"an image of over {MAX_PIXELS:,} pixels"))
+        except UnidentifiedImageError:
+            results.append(UndecodableError("not an image"))
+        except Exception as error:  # Each decoder fails in its own way.
+            results.append(UndecodableError(str(error) or type(error).__name__))
+    return results
 
 
 def opened(content: bytes | memoryview) -> Image.Image:

@@ -63,7 +63,7 @@ _PLAIN_SHARE = 0.3
 _GAINS = (0.8, 1.35)
 _MIDDLE = np.pad(np.ones((SIDE - 6, SIDE - 6), np.bool_), 3).ravel()
 # Fainter detail may come from rounding. Of the rest, unrelated pictures oppose each other in half.
-_LEAST_DETAIL, _MOST_OPPOSED, _MOST_OPPOSED_AT_A_GLANCE = 0.75, 0.09, 0.36
+_LEAST_DETAIL, _MOST_OPPOSED, _MOST_OPPOSED_AT_A_GLANCE = 0.75, 0.08, 0.36
 _TO_RGB = np.array([[1, 0, 1.402], [1, -0.344, -0.714], [1, 1.772, 0]], np.float32)
 _BATCH = 128
 
@@ -107,26 +107,29 @@ def are_alike(these: pa.Array, those: pa.Array) -> Array:
 
 
 def _are_alike(these: Array, those: Array, *, are_things: bool) -> Array:
+    is_darker = (these.sum(1) <= those.sum(1))[:, None]
+    darker, brighter = np.where(is_darker, these, those), np.where(is_darker, those, these)
     # Lining up takes most of the time, and a glance at the coarse cells rules out most pairs.
     coarse = (_coarse(planes(each)[0]) for each in (these, those))
-    alike = _opposed_share(*coarse) <= _MOST_OPPOSED_AT_A_GLANCE
-    if alike.any():
-        these, those = these[alike], those[alike]
-        is_darker = (these.sum(1) <= those.sum(1))[:, None]
-        dark, bright = _lined_up(
-            np.where(is_darker, these, those), np.where(is_darker, those, these)
-        )
-        cells_agree = _cells_agree(dark, bright, is_grey(these) != is_grey(those), are_things)
-        details_agree = _opposed_share(dark.brightness, bright.brightness) <= _MOST_OPPOSED
-        alike[np.flatnonzero(alike)] = cells_agree & details_agree
-    return np.asarray(alike)
+    is_open = _opposed_share(*coarse) <= _MOST_OPPOSED_AT_A_GLANCE
+    alike = np.zeros(len(these), np.bool_)
+    # They are first tried as they are, since a mark or a glare could pull them out of line.
+    for lines_up in (False, True):
+        if len(rows := np.flatnonzero(is_open & ~alike)):
+            dark, bright = _cells(darker[rows]), _cells(brighter[rows])
+            dark, bright = _lined_up(dark, bright) if lines_up else (dark, bright)
+            one_is_grey = is_grey(darker[rows]) != is_grey(brighter[rows])
+            details_agree = _opposed_share(dark.brightness, bright.brightness) <= _MOST_OPPOSED
+            alike[rows] = details_agree & _cells_agree(dark, bright, one_is_grey, are_things)
+    return alike
 
 
-def _lined_up(these: Array, those: Array) -> tuple[_Cells, _Cells]:
-    one, other = (
-        _Cells(brightness.astype(np.float32), colour - np.float32(NEUTRAL))
-        for brightness, colour in (planes(these), planes(those))
-    )
+def _cells(thumbnails: Array) -> _Cells:
+    brightness, colour = planes(thumbnails)
+    return _Cells(brightness.astype(np.float32), colour - np.float32(NEUTRAL))
+
+
+def _lined_up(one: _Cells, other: _Cells) -> tuple[_Cells, _Cells]:
     cuts = find_cuts(one.brightness, other.brightness)
     return _Cells(*(cut(each, cuts) for each in one)), _Cells(*(cut(each, -cuts) for each in other))
 

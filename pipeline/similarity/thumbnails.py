@@ -6,6 +6,7 @@ processes that decode import this module, so it imports neither numba nor Arrow.
 """
 
 import hashlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,11 @@ _LEAST_INSIDE, _MOST_INSIDE = 6, 0.96
 _SPECK = 0.04
 # Flatter thumbnails show mostly noise. Products on white and photos at night have more.
 _LEAST_CONTRAST = 4
+_PROBLEMS = {
+    pictures.UndecodableError: Reason.BAD_IMAGE,
+    pictures.TooManyPixelsError: Reason.HUGE_IMAGE,
+    pictures.DecoderCrashError: Reason.DAMAGED,
+}
 
 
 class DecodedImage(NamedTuple):
@@ -44,16 +50,14 @@ class DecodedImage(NamedTuple):
     thumbnails: bytes | None = None
 
 
-def decode_image(content: bytes, *, sketch: bool = True) -> DecodedImage:
-    """Decode an image, and with `sketch` make its thumbnails. A crash counts as `DAMAGED`."""
-    try:
-        return DecodedImage(Reason.NONE, *pictures.with_image(content, _measure, sketch))
-    except pictures.TooManyPixelsError:
-        return DecodedImage(Reason.HUGE_IMAGE)
-    except pictures.DecoderCrashError:
-        return DecodedImage(Reason.DAMAGED)
-    except pictures.UndecodableError:
-        return DecodedImage(Reason.BAD_IMAGE)
+def decode_images(contents: Sequence[bytes], *, sketch: bool = True) -> list[DecodedImage]:
+    """Decode a batch of images, and with `sketch` make their thumbnails."""
+    return [
+        DecodedImage(_PROBLEMS[type(each)])
+        if isinstance(each, pictures.UndecodableError)
+        else DecodedImage(Reason.NONE, *each)
+        for each in pictures.with_images(contents, _measure, sketch)
+    ]
 
 
 def planes(thumbnails: NDArray[np.uint8]) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:

@@ -11,7 +11,7 @@ from PIL import Image
 from equipoise.core import pictures
 from equipoise.pipeline import InputError
 from equipoise.pipeline.reasons import Reason
-from equipoise.pipeline.similarity.thumbnails import decode_image
+from equipoise.pipeline.similarity.thumbnails import decode_images
 from equipoise.training import EmbedConfig, embed
 from equipoise.training.embedding.encoding import encode_images
 from equipoise.training.encoders.loading import load_encoder
@@ -53,7 +53,8 @@ def test_the_check_and_the_encoders_agree_with_trainers_on_what_decodes(kind):
     failures = encode_images(watched, [content], "cpu").failures
     assert bool(failures) != trainer_reads(content)
     expected = (Reason.BAD_IMAGE, None, None) if failures else (Reason.NONE, *shown[0].size)
-    assert decode_image(content)[:3] == decode_image(content, sketch=False)[:3] == expected
+    for sketch in (True, False):
+        assert decode_images([content], sketch=sketch)[0][:3] == expected
 
 
 def test_only_what_can_be_scaled_is_decoded_at_a_reduced_size():

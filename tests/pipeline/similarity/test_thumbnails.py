@@ -6,8 +6,12 @@ import pytest
 from PIL import Image, ImageOps
 
 from equipoise.pipeline.reasons import Reason
-from equipoise.pipeline.similarity.thumbnails import decode_image
+from equipoise.pipeline.similarity.thumbnails import decode_images
 from support.photos import photo, saved, turned_by_xmp
+
+
+def decode_image(content):
+    return decode_images([content])[0]
 
 
 def cells(content):

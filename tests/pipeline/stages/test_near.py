@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw, ImageEnhance, ImageOps
 from equipoise.core.files import storage
 from equipoise.pipeline import InputError
 from equipoise.pipeline.similarity.likeness import are_alike
-from equipoise.pipeline.similarity.thumbnails import decode_image
+from equipoise.pipeline.similarity.thumbnails import decode_images
 from equipoise.pipeline.stages.filter.near import search
 from equipoise.pipeline.stages.read import plan
 from support.photos import drawn, field, page, photo, saved, shirt
@@ -152,7 +152,7 @@ def test_a_chain_is_thinned_and_each_dropped_image_is_like_one_that_stayed(
     run = curate_plainly(tmp_path, pool_of(images, shards), dedup="near", no_shards=True)
     originals = column(run, "duplicate_of_row")
     links = np.array([(at, each) for at, each in enumerate(originals) if each is not None])
-    thumbnails = pa.array([decode_image(each).thumbnails for each in images], pa.large_binary())
+    thumbnails = pa.array([each.thumbnails for each in decode_images(images)], pa.large_binary())
     assert 8 <= originals.count(None) <= 60
     assert all(originals[each] is None for each in links[:, 1])
     assert are_alike(*map(thumbnails.take, links.T)).all()
