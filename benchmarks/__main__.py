@@ -11,6 +11,8 @@ NAMES = (
     "tables",
     "engines",
     "scoring",
+    "scorers",
+    "joins",
     "nearest",
     "near",
     "near_scale",

@@ -19,7 +19,7 @@ WIDTH, PAIRS_PER_FILE, FILES = 768, 100_000, 10
 _TOPICS = 2000
 
 
-def _pool() -> list[Path]:
+def vector_pool() -> list[Path]:
     """DataComp's layout, with synthetic vectors: long-tailed topics, and a gap between towers."""
     folder = SCRATCH / "vectors"
     folder.mkdir(parents=True, exist_ok=True)
@@ -41,7 +41,7 @@ def _pool() -> list[Path]:
 
 
 def measure() -> list[Row]:
-    pool, out = _pool(), SCRATCH / "out" / "scores"
+    pool, out = vector_pool(), SCRATCH / "out" / "scores"
     core_seconds: dict[int, list[float]] = {1: [], FILES: []}
 
     def command(files: int) -> None:

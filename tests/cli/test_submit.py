@@ -102,6 +102,15 @@ def test_a_job_scores_a_pool_that_travels_with_its_vectors(client, tmp_path):
 
 @pytest.mark.skipif(shutil.which("nvidia-smi") is not None, reason="the GPU here may be real")
 @pytest.mark.slow
+def test_a_scorers_file_travels_with_its_job(client, tmp_path):
+    Path("mine.py").write_text("def size(b): return {'size': [len(c) for c in b.captions]}")
+    command = ["score", "my pool.parquet", "--scorer", "mine.py:size", "--out", tmp_path / "s"]
+    done = client("submit", "--", *command)
+    assert done.status == 0, done.err
+    assert pl.read_parquet("s/*.parquet")["size"].to_list() == list(map(len, CAPTIONS))
+
+
+@pytest.mark.slow
 def test_a_job_trains_and_passes_over_a_gpu_that_is_not_cuda(client, tmp_path):
     shutil.copytree(ROOT / "tests/fixtures/features-v1", "features")
     out = tmp_path / "model"

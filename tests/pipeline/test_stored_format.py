@@ -8,9 +8,12 @@ import polars as pl
 import pyarrow.parquet as pq
 import pytest
 
-from equipoise.pipeline import InputError, layout, open_run
+from equipoise.pipeline import InputError, ScoreConfig, layout, open_run, score
+from equipoise.pipeline.config import PoolOptions
+from equipoise.pipeline.pools.opening import OpenPool
+from equipoise.pipeline.recipe import SCORE_COLUMNS
 from support import pools
-from support.vectors import topics
+from support.vectors import topics, write_vectors
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 FIXTURE = FIXTURES / "run-v1"
@@ -89,6 +92,33 @@ def test_the_first_scores_format_opens_whole():
     assert manifest["counts"] == {"read": 60, "scored": 59, "dropped": {"bad_vector": 1}}
     assert table["dropped"].drop_nulls().to_list() == ["bad_vector"]
     assert table.select("cosine", "alignment", "density").count().row(0) == (59, 59, 59)
+
+
+def test_a_scorer_is_added_to_the_first_scores_format(tmp_path):
+    table, images, texts = topics(60, (24, 24), shared=True)
+    pool = write_vectors(tmp_path / "pool", table, images, texts, files=1)
+    folder = shutil.copytree(FIXTURES / "scores-v1", tmp_path / "scores")
+    # The fixture's pool lay elsewhere, and a job knows its pool by the files' paths.
+    job = json.loads((folder / "_job.json").read_text())
+    job["pool"] = OpenPool([str(pool)], PoolOptions(), "").digest
+    (folder / "_job.json").write_text(json.dumps(job))
+    before = pl.read_parquet(folder / "00000000.parquet")
+    assert score(ScoreConfig(pool=pool, out=folder, nearest=False)).manifest["format_version"] == 1
+
+    manifest = score(ScoreConfig(pool=pool, out=folder, scorer=lambda b: {"k": b.keys})).manifest
+    assert pl.read_parquet(folder / "00000000.parquet").drop("k", "caption_hash").equals(before)
+    assert (manifest["format_version"], manifest["heads"]) == (2, "none")
+    assert manifest["counts"]["dropped"] == {"bad_vector": 1}
+
+
+def test_the_second_scores_format_opens_whole_and_its_hashes_still_verify(tmp_path):
+    table, *_ = topics(60, (24, 24), shared=True)
+    table.write_parquet(pool := tmp_path / "pool.parquet")
+    run = pools.curate_plainly(tmp_path, pool, scores=FIXTURES / "scores-v2", budget=60)
+    assert run.manifest["joins"][0]["verified"] == 60
+    assert run.manifest["resolved"]["weight"] == "exp(alignment + 2 * like)"
+    assert pools.column(run, "scores")[0].keys() == {*SCORE_COLUMNS, "like", "length"}
+    assert "The examples that the pool covers worst" in Path(run.path, "report.html").read_text()
 
 
 def test_a_run_from_a_later_release_asks_for_an_upgrade(tmp_path):
