@@ -1,12 +1,15 @@
 """`open_clip:ARCH/TAG`, `open_clip:ARCH/FILE` and `open_clip:FOLDER`: either tower of a CLIP."""
 
+import copy
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import open_clip
+import torch
 from torch import Tensor, nn
 
 from equipoise.core.errors import InputError
@@ -59,6 +62,38 @@ class _OneTower(nn.Module):
     def forward(self, batch: Tensor) -> Tensor:
         features: Tensor = getattr(self.clip, self.method)(batch)
         return features
+
+
+class _TrimmedTextTower(_OneTower):
+    """Leaves out the padding that all texts of a batch end in.
+
+    Under a causal mask no token sees a later one, so the vector of the last real token is the same.
+    """
+
+    def forward(self, batch: Tensor) -> Tensor:
+        length = int(batch.any(dim=0).nonzero().max()) + 1
+        clip = self.clip
+        if isinstance(clip, open_clip.CLIP):
+            # This class takes only the full length. A shallow copy leaves other threads alone.
+            positions, mask = clip.positional_embedding[:length], clip.attn_mask[:length, :length]
+            vars(clip := copy.copy(clip)).update(positional_embedding=positions, attn_mask=mask)
+        features: Tensor = clip.encode_text(batch[:, :length])
+        return features
+
+
+@torch.no_grad()
+def _text_tower(clip: Any, tokens: Tensor) -> nn.Module:
+    """Trim the texts if that gives the same vectors for these tokens, which it does for CLIP."""
+    whole, trimmed = _OneTower(clip.eval(), "text"), _TrimmedTextTower(clip, "text")
+    # A tower without a causal mask or with one fixed length fails in its own way.
+    with suppress(RuntimeError, TypeError, ValueError):
+        expected = whole(tokens)
+        if (
+            not tokens[:, -1].any()
+            and (trimmed(tokens) - expected).norm() <= 1e-4 * expected.norm()
+        ):
+            return trimmed
+    return whole
 
 
 def snapshot(name: str) -> Snapshot | None:
@@ -120,10 +155,12 @@ def _build(
         if tower == "image":
             prepare, preprocessing = transform, open_clip.get_model_preprocess_cfg(clip)
             settings = {key: preprocessing[key] for key in _PREPROCESSING}
+            network: nn.Module = _OneTower(clip, tower)
         else:
             prepare = open_clip.get_tokenizer(source.model)
             settings = {"probe": prepare([TOKENIZER_PROBE]).tolist()}
-        spec, network = f"open_clip:{source.name}", _OneTower(clip, tower)
+            network = _text_tower(clip, prepare(["a"]))
+        spec = f"open_clip:{source.name}"
         encoders[tower] = Encoder(spec, network, prepare, settings, revision=source.revision)
     return encoders, {type(each).__name__ for each in clip.modules()}
 

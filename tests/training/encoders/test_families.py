@@ -119,6 +119,34 @@ def test_open_clip_gives_either_tower_from_a_folder_or_a_file(clip_folder):
         np.testing.assert_allclose(vectors, texts, atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("changes", "custom", "is_trimmed"),
+    [
+        ({}, False, True),
+        ({}, True, True),
+        ({"no_causal_mask": True}, False, False),
+        ({"no_causal_mask": True}, True, False),
+        ({"pool_type": "last"}, True, False),
+    ],
+)
+def test_a_text_tower_skips_the_padding_only_if_its_vectors_stay(
+    tmp_path, changes, custom, is_trimmed
+):
+    config = OPEN_CLIP | {"text_cfg": OPEN_CLIP["text_cfg"] | changes}
+    model = (open_clip.CustomTextCLIP if custom else open_clip.CLIP)(**config).eval()
+    saved = {"model_cfg": config | {"custom_text": custom}}
+    (tmp_path / "open_clip_config.json").write_text(json.dumps(saved))
+    save_file(model.state_dict(), tmp_path / "open_clip_model.safetensors")
+    encoder, texts, lengths = load_encoder(f"open_clip:{tmp_path}", "text"), ["a dog!", "!", ""], []
+    tower = encoder.network.clip.text if custom else encoder.network.clip
+    tower.token_embedding.register_forward_pre_hook(
+        lambda _, given: lengths.append(given[0].shape[1])
+    )
+    expected = model.encode_text(tokens := encoder.prepare(texts)).detach()
+    np.testing.assert_allclose(encode_texts(encoder, texts, "cpu"), expected, atol=1e-5)
+    assert lengths == [5 if is_trimmed else tokens.shape[1]]
+
+
 def first_fingerprint(clip):
     """Of its image tower, as the first release stored it."""
     layers = sorted({type(each).__name__ for each in clip.modules()})
