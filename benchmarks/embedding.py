@@ -60,7 +60,7 @@ def _measure() -> Row:
 
         def ours(count: int = IMAGES) -> None:
             (work := WorkFolder(folder, "listing")).remove()
-            listing = list_pairs((0, part), work)
+            listing = list_pairs((0, part), work, reads_images=True)
             blocks = list(blocks_of("image", part, listing.url, listing.usable()[:count]))
             sizer = ChunkSizer("cpu")
             for chunk in sizer.cut(blocks):

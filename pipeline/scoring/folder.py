@@ -114,6 +114,8 @@ def choose_work(
 def _changes(scoring: Scoring, request: Request, record: Record) -> list[str]:
     """Name the settings in which a request differs from a stored scorer."""
     now, then = request.settings(scoring), record["settings"]
+    if "code" in now and now["code"] == record.get("code_as_left"):
+        then = now
     if "vector_settings" in record:
         now, then = now | scoring.vectors.settings, then | record["vector_settings"]
     return [name for name in now | then if now.get(name) != then.get(name)]

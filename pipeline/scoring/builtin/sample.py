@@ -47,16 +47,21 @@ class Sample:
         return [np.concatenate(each) for each in zip(*stored, strict=True)]
 
     def _order(self, is_sound: Array) -> Array:
-        lacking = len(is_sound) - (count := int(is_sound.sum()))
-        cause = f" The other {lacking:,} have a broken image, or a vector that is zero or NaN."
-        _require_enough(count, cause * bool(lacking))
+        if (count := int(is_sound.sum())) < FEWEST_PAIRS:
+            lacking = len(is_sound) - count
+            cause = f" The other {lacking:,} have a broken image, or a vector that is zero or NaN."
+            raise InputError(
+                f"Scores compare pairs with each other, and need {FEWEST_PAIRS} or more. "
+                f"Only {count} can be used.{cause * bool(lacking)}"
+            )
         return np.flatnonzero(is_sound)[random_stream(self.seed, "order").permutation(count)]
 
 
 def draw_sample(scoring: Scoring, towers: Collection[Tower], work: WorkFolder) -> Sample:
     """Store these towers' vectors of some pairs. The pairs are the same for either tower."""
     pool, seed = scoring.pool, scoring.config.seed
-    _require_enough(int(pool.usable.sum()))
+    if not pool.usable.any():
+        raise InputError("No pair of the pool has both a caption and an image or vectors.")
     size = min(_SAMPLE_PAIRS, _SAMPLE_NUMBERS // (sum(pool.parts[0].widths) or 1))
     shares = _shares(pool.usable, size, seed).tolist()
     draws = zip(pool.sources(scoring.vectors.encoded), pool.usable.tolist(), shares, strict=True)
@@ -73,14 +78,6 @@ def draw_sample(scoring: Scoring, towers: Collection[Tower], work: WorkFolder) -
             writes=work.parts(tower),
         )
     return Sample(work, len(jobs), seed)
-
-
-def _require_enough(pairs: int, cause: str = "") -> None:
-    if pairs < FEWEST_PAIRS:
-        raise InputError(
-            f"Scores compare pairs with each other, and need {FEWEST_PAIRS} or more. "
-            f"Only {pairs} can be used.{cause}"
-        )
 
 
 def _shares(usable: Array, size: int, seed: int) -> Array:

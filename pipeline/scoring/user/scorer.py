@@ -38,6 +38,10 @@ class UserScorer(Request):
     def settings(self, scoring: Scoring) -> Record:
         return {"code": self._fingerprint}
 
+    def code_as_left(self) -> str:
+        """Return its fingerprint now. Running a callable may change what it holds, as a cache."""
+        return self._fingerprint if self.is_named else self._code.fingerprint()
+
     @contextmanager
     def borrowed(self) -> Iterator["CheckedCalls"]:
         """Lend the scorer to one thread. No two threads share an instance of a class."""

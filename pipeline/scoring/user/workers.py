@@ -90,6 +90,7 @@ def _run_pass(
     numbers, results = _numbers(spans), []
     for scorer, work, own, has_vectors in zip(scorers, folders, kinds, uses_vectors, strict=True):
         record = {"name": scorer.name, "columns": list(own.kinds or ())}
+        record["code_as_left"] = scorer.code_as_left()
         used = {"vector_settings": vectors.settings, **vectors.describe()} if has_vectors else {}
         stored = _StoredChunks(work, numbers, own.kinds or {})
         results.append(Result({**record, "settings": scorer.settings(scoring), **used}, stored))

@@ -169,7 +169,7 @@ def test_examples_that_cannot_be_right_are_refused_or_warned_of(monkeypatch):
 
 def test_a_label_is_the_prompt_that_the_model_ranks_first_even_without_captions(tmp_path):
     model, prompts = models.save_clip(tmp_path / "clip"), ["a red disc", "blue", "a cat, sitting"]
-    pools.write_files(Path("alone"), {f"{n:02d}.png": picture(n) for n in range(20)})
+    pools.write_files(Path("alone"), {f"{n:02d}.png": picture(n) for n in range(12)})
     labels = [f"kind={pools.write(Path('k.txt'), chr(10).join(prompts))}", "two=blue, a red disc"]
     found, manifest = scored("alone", label=labels, model="clip")
     assert manifest["columns"] == ["kind", "kind_confidence", "two", "two_confidence"]

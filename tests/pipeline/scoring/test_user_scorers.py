@@ -327,6 +327,18 @@ def test_callables_of_one_name_are_told_apart_by_what_they_hold():
     assert table.select("a", "b").row(0) == (3, 2)
 
 
+def test_a_callable_that_changes_only_by_running_is_not_run_again():
+    calls = []
+
+    def counted(batch):
+        calls.append(len(batch))
+        return {"x": batch.keys}
+
+    scored(counted)
+    scored(counted, "mine.py:length")
+    assert sum(calls) == PAIRS
+
+
 def test_an_interruption_while_columns_are_added_loses_none(monkeypatch):
     pool = write_vectors("vectors", *topics(200), files=40)
     ours, write = scored(pool=pool)[0], tables._write
