@@ -5,6 +5,7 @@ its parent does, or after a minute without work.
 """
 
 import atexit
+import fcntl
 import os
 import pickle
 import resource
@@ -17,11 +18,13 @@ from contextlib import suppress
 from typing import Any, TypeVar, TypeVarTuple
 
 from equipoise.core.errors import JobError
+from equipoise.core.execution.workers import reuse_freed_memory
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 
 _IDLE_SECONDS = 60
+_PIPE_BYTES = 1 << 20
 _READY = b"ready\n"
 
 
@@ -63,6 +66,9 @@ class _Helper:
         assert self._process.stdin
         assert self._process.stdout
         self._requests, self._answers = self._process.stdin, self._process.stdout
+        # A decoded image would otherwise take dozens of turns through the pipe.
+        with suppress(AttributeError, OSError):
+            fcntl.fcntl(self._answers, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
         # A site's start-up code may print something first.
         if not any(line.endswith(_READY) for line in self._answers):
             raise JobError(f"A helper process could not start with {sys.executable}: {self.end()}.")
@@ -111,6 +117,7 @@ def _end_helpers() -> None:
 def _serve() -> None:
     """Answer the requests on standard input with pairs of an error and a result."""
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    reuse_freed_memory()
     requests, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     # Native libraries print their complaints, which would garble the answers and the terminal.
     for stream in (1, 2):
