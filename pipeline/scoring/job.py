@@ -110,7 +110,7 @@ def _update(
     summary = {
         "options": config.as_json(operational=False),
         "files": len(scoring.parts),
-        "counts": _counts(int(scoring.pool.sizes.sum()), dropped, config.max_skipped, folder.url),
+        "counts": _counts(int(scoring.pool.sizes.sum()), dropped, config, folder.url),
         "timings": clock.seconds,
     }
     folder.finish_with([*kept, *(each.record for each in results)], summary)
@@ -144,9 +144,11 @@ def _replaces(new: Record, old: Record) -> bool:
     return bool(new["name"] == old["name"] and set(new["columns"]) & set(old["columns"]))
 
 
-def _counts(read: int, dropped: Counter[str], max_skipped: float, out: str) -> Record:
+def _counts(read: int, dropped: Counter[str], config: ScoreConfig, out: str) -> Record:
     """Add up the pairs that got no scores, and refuse a job that has too many of them."""
-    if dropped.total() > max_skipped * read or dropped.total() == read:
+    # A decoder's crash is among the bad images, and --skip-bad promises to get past it.
+    counted = dropped.total() - dropped["bad_image"] * config.skip_bad
+    if counted > config.max_skipped * read or dropped.total() == read:
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in dropped.most_common())
         raise InputError(
             f"{dropped.total():,} of {read:,} pairs cannot be scored ({reasons}); the column "

@@ -54,32 +54,31 @@ class _Block:
     def image_files(self) -> list[bytes]:
         return self.reader.image_files(self.span)
 
-    def image(self, at: int) -> Image.Image | None:
-        """Decode an image, or return None. Each caller gets its own, and so may change it."""
+    def images(self, places: Numbers) -> list[Image.Image | None]:
+        """Decode these images, or give None. Each caller gets its own, and so may change them."""
         if not self._is_kept:
-            return self._decode(at)
-        if at not in self._decoded:
-            self._decoded[at] = self._decode(at)
-        return image.copy() if (image := self._decoded[at]) else None
+            return self._decode(places.tolist())
+        lacking = [at for at in places.tolist() if at not in self._decoded]
+        self._decoded |= zip(lacking, self._decode(lacking), strict=True)
+        return [image.copy() if (image := self._decoded[at]) else None for at in places.tolist()]
 
     def stored_vectors(self, tower: Tower) -> Vectors:
         if tower not in self._stored:
             self._stored[tower] = self.reader.vectors(tower, self.span)
         return self._stored[tower]
 
-    def _decode(self, at: int) -> Image.Image | None:
-        try:
-            return pictures.decode(self.image_files[at])
-        except pictures.DecoderCrashError as crash:
-            if not self.reader.source.part.options.skip_bad:
+    def _decode(self, places: list[int]) -> list[Image.Image | None]:
+        files = [self.image_files[at] for at in places]
+        decoded = pictures.with_images(files, pictures.as_seen) if files else []
+        may_skip = self.reader.source.part.options.skip_bad
+        for at, each in zip(places, decoded, strict=True):
+            if isinstance(each, pictures.DecoderCrashError) and not may_skip:
                 source, key = (self.pairs[name][at].as_py() for name in ("source", "key"))
                 raise InputError(
-                    f"{source}, sample {quote(key)}: {crash}. Remove it, or pass --skip-bad to go "
+                    f"{source}, sample {quote(key)}: {each}. Remove it, or pass --skip-bad to go "
                     "on and count the loss."
-                ) from None
-        except pictures.UndecodableError:
-            pass
-        return None
+                )
+        return [each if isinstance(each, Image.Image) else None for each in decoded]
 
     @cached_property
     def _is_kept(self) -> bool:
@@ -115,7 +114,7 @@ class LazyBatch:
             size = sum(len(self._block.image_files[at]) for at in self._places)
             if len(self) > 1 and size > _IMAGE_BYTES_PER_BATCH:
                 self._interrupt(_TooLarge())
-            images = [self._block.image(at) for at in self._places]
+            images = self._block.images(self._places)
         except Exception as error:
             self._interrupt(error)
         if not all(images):

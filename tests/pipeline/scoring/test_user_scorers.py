@@ -17,6 +17,7 @@ from equipoise.pipeline.pools.part import Part
 from equipoise.pipeline.scoring import running, tables, vector_source
 from equipoise.pipeline.scoring.builtin import scorer as builtin
 from support import pools
+from support.crashing import CRASHING_JPEG, break_the_decoder
 from support.pairs import BUILTIN, caption, discs, picture, saved, write_shard
 from support.vectors import topics, write_vectors
 
@@ -152,8 +153,10 @@ def test_scorers_share_the_decoding_but_not_the_images(monkeypatch):
     def shrink(batch):
         return {"shrunk": [image.thumbnail((4, 4)) or image.width for image in batch.images]}
 
-    decoded, as_seen = [], pictures.decode
-    monkeypatch.setattr(pictures, "decode", lambda content: decoded.append(1) or as_seen(content))
+    decoded, decode = [], pictures.with_images
+    monkeypatch.setattr(
+        pictures, "with_images", lambda files, how: decoded.extend(files) or decode(files, how)
+    )
     table, _ = scored(shrink, lambda batch: {"width": [image.width for image in batch.images]})
     assert (table.select("shrunk", "width").unique().rows(), len(decoded)) == ([(4, 32)], PAIRS)
 
@@ -396,3 +399,17 @@ def test_on_ray_a_class_is_built_once_a_worker_and_gives_the_inline_result(embed
         scored("where.py:fails", out="failed", engine="ray")
     with pytest.raises(InputError, match=r"GPU\(s\) needed"):
         scored("where.py:Where", out="gpu", engine="ray", device="cuda")
+
+
+@pytest.mark.slow
+def test_an_image_that_crashes_its_decoder_is_named_and_skip_bad_gets_past_it(
+    tmp_path, monkeypatch
+):
+    break_the_decoder(tmp_path, monkeypatch)
+    write_shard("pool/0.tar", discs(range(3)) | {"bad": {"jpg": CRASHING_JPEG, "txt": "a"}})
+    with pytest.raises(InputError, match=r"sample 'bad': the decoder crashed.*--skip-bad"):
+        scored("mine.py:Redness")
+    assert scored("mine.py:Redness", skip_bad=True)[0]["dropped"].to_list() == [
+        *[None] * 3,
+        "bad_image",
+    ]
