@@ -5,8 +5,10 @@ PACKAGES := core pipeline training eval cli
 PIP := .venv/.pip
 TRAIN := .venv/.train
 READY := .venv/.ready
+OLDEST_RAY := .venv/oldest-ray
+SEAWEEDFS := .venv/seaweedfs
 
-.PHONY: setup demo test test-all lint format docs bench
+.PHONY: setup demo test test-all test-lowest test-python lint format docs bench
 
 setup: $(READY)
 
@@ -38,8 +40,38 @@ PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 test: $(READY)
 	$(PYTEST) -m 'not slow'
 
-test-all: test
+test-all: test $(OLDEST_RAY) $(SEAWEEDFS)
 	$(PYTEST) -m slow
+
+# Tests put this folder first on the path. It borrows its dependencies from .venv.
+$(OLDEST_RAY): | $(PIP)
+	$(BIN)/pip install --quiet --no-deps --target $@ ray==2.54.0
+
+# The S3 server of the tests across hosts. Without it they skip, or fail in CI.
+$(SEAWEEDFS): | $(PIP)
+	-micromamba create --quiet --yes --prefix $(abspath $@) --channel conda-forge seaweedfs=4.18
+
+# The quick tests in other environments, which uv builds. They run with loopback as their only
+# network, since these may hold a Ray that we have not checked.
+UV := $(BIN)/uv
+TOOLS := --editable '.[s3,train]' --group test --group peers
+OFFLINE := unshare --map-root-user --net sh -ec 'ip link set lo up; exec "$$@"' sh
+
+$(UV): | $(PIP)
+	$(BIN)/pip install --quiet uv
+
+test-lowest: $(UV)
+	$(UV) venv --clear --python $(PYTHON) build/lowest
+	$(UV) pip compile --quiet --python build/lowest pyproject.toml --extra s3 --extra train \
+		--resolution lowest-direct --output-file build/lowest/pins.txt
+	$(UV) pip install --quiet --compile-bytecode --python build/lowest --requirements build/lowest/pins.txt $(TOOLS)
+	$(OFFLINE) build/lowest/bin/pytest -m 'not slow'
+
+# `make test-python PYTHON=python3.13`
+test-python: $(UV)
+	$(UV) venv --clear --python $(PYTHON) build/python
+	$(UV) pip install --quiet --compile-bytecode --python build/python $(TOOLS)
+	$(OFFLINE) build/python/bin/pytest -m 'not slow'
 
 lint: $(READY) $(PACKAGES:%=.typing/equipoise/%)
 	$(BIN)/ruff check .

@@ -133,7 +133,7 @@ def test_a_timm_folder_is_loaded_by_timm_at_any_size(tmp_path):
     inputs = torch.stack([small.prepare(each) for each in photos()])
     assert inputs.shape[2:] == (64, 64)
     model.set_input_size(img_size=(64, 64))
-    assert_images(small, model(inputs))
+    assert_images(small, model(inputs).detach())
 
 
 def test_a_plain_text_model_reads_as_many_tokens_as_it_declares(tmp_path):
