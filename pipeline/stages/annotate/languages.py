@@ -65,6 +65,9 @@ class GuessLanguages(Step):
     name, phase = "guess", "language"
     builds_on = "scan"
 
+    def depends_on(self, job: Job) -> object:
+        return detection.DETECTOR
+
     def applies(self, job: Job) -> bool:
         return job.config.language == DETECT
 

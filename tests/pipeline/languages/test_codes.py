@@ -29,11 +29,10 @@ def test_a_language_has_one_code_however_it_is_written(code, names):
 
 
 def test_detection_gives_the_codes_that_lists_and_columns_get():
-    labels, _ = detection._model().predict("a", -1, -1.0)
-    found = {each.removeprefix("__label__") for each in labels}
-    codes = {detection._RENAMED.get(each, each) for each in found}
-    assert len(codes) > 170
-    assert {each for each in codes if code_of(each) not in (each, None)} == set()
+    codes = {detection._RENAMED.get(each, each) for each in detection.load_identifier().codes}
+    assert len(codes) > 130
+    assert {code_of(each) for each in codes} == codes
+    assert codes >= {*detection._NEVER_LATIN.split(), *detection._PRIOR_ODDS}
 
 
 def test_only_what_is_compared_with_the_language_becomes_a_code():

@@ -1,7 +1,14 @@
+import re
+import sys
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
 import polars as pl
 import pytest
 
 from equipoise.pipeline.languages import detection
+from equipoise.pipeline.languages.identifier import load_identifier
 from support.pools import column, curate_in, write, write_files
 
 pytestmark = pytest.mark.usefixtures("no_charts")
@@ -29,6 +36,37 @@ def detected(captions):
 def test_sentences_are_told_apart_in_many_scripts():
     assert detected(SENTENCES.values()) == list(SENTENCES)
     assert detected([]) == []
+
+
+@pytest.mark.slow
+def test_many_texts_at_once_get_the_probabilities_that_the_library_gives_each():
+    from py3langid.langid import MODEL_FILE, LanguageIdentifier
+
+    library = LanguageIdentifier.from_model_file(MODEL_FILE, norm_probs=True)
+    texts = [
+        *map(str.lower, SENTENCES.values()),
+        "",
+        "\0",
+        "cafe\u0301 cre\u0300me",
+        "a a a a",
+        "Добар дан",
+    ]
+    identifier = load_identifier()
+    found = identifier.probabilities(pl.Series(["before", *texts]).slice(1))
+    for text, row in zip(texts, found, strict=True):
+        codes, chances = zip(*library.rank(text), strict=True)
+        ours = [row[np.array(identifier.codes) == code].sum() for code in codes]
+        np.testing.assert_allclose(ours, chances, atol=1e-4)
+
+
+def test_detection_leaves_the_users_fasttext_alone(monkeypatch):
+    """Several packages install a module of that name, each over the others."""
+    assert not [each for each in metadata.requires("py3langid") if "fasttext" in each]
+    project = (Path(__file__).parents[3] / "pyproject.toml").read_text()
+    assert not re.search("fast-?(text|lang)", project)
+    monkeypatch.setitem(sys.modules, "fasttext", None)
+    load_identifier.cache_clear()
+    assert detected([SENTENCES["de"]]) == ["de"]
 
 
 def test_unsure_titles_go_to_the_language_of_the_pool():
