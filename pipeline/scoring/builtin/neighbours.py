@@ -5,14 +5,21 @@ close images on both sides of a border still meet. Candidates are found on the p
 components, and their cosines are then taken on the whole vectors.
 """
 
+import sys
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, TypeVar, TypeVarTuple
 
-import faiss
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from equipoise.core.compiled import Array
+from equipoise.core.isolation import isolated
 from equipoise.pipeline.pools.vectors import Vectors
 from equipoise.pipeline.scoring.builtin.heads import LinearHead, unit
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
 
 NO_NEIGHBOUR = -1.0
 CELL_BYTES = 128 << 20
@@ -22,6 +29,8 @@ _SAMPLE_PER_CENTRE = 8
 _EXACT_UP_TO = 8192
 _STEP = 256
 _LIST_LENGTH, _LISTS_PROBED, _CANDIDATES = 128, 3, 2
+# On macOS, faiss and torch each bring an OpenMP runtime, and a process that loads both crashes.
+_FAISS_APART = sys.platform == "darwin"
 
 
 @dataclass(frozen=True)
@@ -36,17 +45,27 @@ class Cells:
         """Fit enough cells for a pool of this many images, which are sent as float16."""
         count = -(-_CELLS_OF_AN_IMAGE * images * sample.shape[1] * 2 // CELL_BYTES)
         count = min(count, len(sample) // _SAMPLE_PER_CENTRE)
-        return cls(head, _centres(head.project(sample), count if count > _CELLS_OF_AN_IMAGE else 1))
+        points = head.project(sample)
+        if count <= _CELLS_OF_AN_IMAGE:
+            return cls(head, points.mean(0, keepdims=True))
+        return cls(head, _with_faiss(_centres, points, count))
 
     def of(self, images: Vectors) -> Array:
         """Return the cells of each image, one row to an image."""
         if len(self.centres) == 1:
             return np.zeros((len(images), 1), np.int64)
-        return np.asarray(faiss.knn(self.head.project(images), self.centres, _CELLS_OF_AN_IMAGE)[1])
+        # Not with faiss, since this runs for each batch, and in a process that may hold torch.
+        distances = (self.centres**2).sum(1) - 2 * self.head.project(images) @ self.centres.T
+        return np.argpartition(distances, range(_CELLS_OF_AN_IMAGE), 1)[:, :_CELLS_OF_AN_IMAGE]
 
     def nearest_earlier(self, images: Array) -> Vectors:
         """Find each image's highest cosine to an earlier one, among the images of one cell."""
-        index = self._empty_index(images) if len(images) > _EXACT_UP_TO else None
+        if len(images) > _EXACT_UP_TO:
+            return _with_faiss(self._search, images, True)
+        return self._search(images, False)
+
+    def _search(self, images: Array, with_index: bool) -> Vectors:
+        index = self._empty_index(images) if with_index else None
         images = images if index else unit(images.astype(np.float32))
         nearest = np.empty(len(images), np.float32)
         for start in range(0, len(images), _STEP):
@@ -63,7 +82,9 @@ class Cells:
             nearest[start : start + _STEP] = np.maximum(best, cosines.max(1, initial=NO_NEIGHBOUR))
         return np.minimum(nearest, 1)
 
-    def _empty_index(self, images: Array) -> faiss.IndexIVFFlat:
+    def _empty_index(self, images: Array) -> Any:
+        import faiss
+
         sample = images[:: _LIST_LENGTH // (2 * _SAMPLE_PER_CENTRE)].astype(np.float32)
         centres = _centres(self.head.project(sample), len(images) // _LIST_LENGTH)
         lists = faiss.IndexFlatL2(centres.shape[1])
@@ -74,7 +95,23 @@ class Cells:
         return index
 
 
+def _with_faiss(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+    if _FAISS_APART:
+        return isolated(_on_one_core, function, *arguments)
+    return _on_one_core(function, *arguments)
+
+
+def _on_one_core(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+    # The limit holds only for libraries that are loaded before it is set.
+    import faiss  # noqa: F401
+
+    with threadpool_limits(1):
+        return function(*arguments)
+
+
 def _centres(points: Vectors, count: int) -> Vectors:
+    import faiss
+
     means = faiss.Kmeans(points.shape[1], count, niter=8, seed=0, min_points_per_centroid=1)
     means.train(points)
     return np.asarray(means.centroids)

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import polars as pl
 import pytest
@@ -41,6 +44,28 @@ def test_many_cells_with_indexes_find_nearly_all_close_pairs_on_any_workers(tmp_
     assert (truth > 0.95).sum() > 500
     assert (found[truth > 0.95] > 0.95).mean() > 0.95
     assert (found <= truth + 1e-3).all()
+
+
+@pytest.mark.slow
+def test_on_macos_faiss_stays_out_of_the_process_and_finds_the_same(tmp_path):
+    script = """if True:
+        import sys
+        from equipoise.pipeline import ScoreConfig, score
+        from equipoise.pipeline.scoring.builtin import neighbours
+        neighbours.CELL_BYTES = 3 << 20
+        neighbours._FAISS_APART = sys.argv[1] == "apart"
+        score(ScoreConfig(pool="pool", out=sys.argv[1]))
+        print("faiss" in sys.modules)
+    """
+    # Three cells, of which some are large enough for an index.
+    write_vectors(tmp_path / "pool", *topics(14_000, (160, 160), shared=True))
+    loaded = [
+        subprocess.check_output([sys.executable, "-c", script, place], cwd=tmp_path, text=True)
+        for place in ("apart", "within")
+    ]
+    assert loaded == ["False\n", "True\n"]
+    apart, within = (pl.read_parquet(tmp_path / each / "*.parquet") for each in ("apart", "within"))
+    assert apart.equals(within)
 
 
 def test_a_samples_further_captions_are_no_copies_of_it(tmp_path):
