@@ -55,5 +55,5 @@ def _describe(job: "SubmittedJob") -> Summary:
 
 
 def _plain(log_text: str) -> str:
-    """Without the colours that Ray gives to its workers' lines."""
-    return re.sub(r"\x1b\[[\d;]*m", "", log_text).expandtabs()
+    """Remove the colours of Ray's lines, and the job server's note that it is setting up."""
+    return re.sub(r"\x1b\[[\d;]*m|.*\sINFO job_manager\.py:.*\n", "", log_text).expandtabs()

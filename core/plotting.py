@@ -9,13 +9,11 @@ from equipoise.core.environment import variables_set
 
 
 def _settings() -> dict[str, str]:
+    # Unlike `Path.home`, this does not fail for a container's user who has no home.
+    home = Path(os.path.expanduser("~"))
     places = (("XDG_CONFIG_HOME", ".config"), ("XDG_CACHE_HOME", ".cache"))
-    usual = [
-        Path(os.environ.get(name) or Path.home() / folder, "matplotlib") for name, folder in places
-    ]
-    if "MPLCONFIGDIR" in os.environ or any(
-        map(os.path.exists, [*usual, Path.home() / ".matplotlib"])
-    ):
+    usual = [Path(os.environ.get(name) or home / folder, "matplotlib") for name, folder in places]
+    if "MPLCONFIGDIR" in os.environ or any(map(os.path.exists, [*usual, home / ".matplotlib"])):
         return {}
     # A lasting folder, since the font cache takes a while to build; but only one that is ours.
     folder = Path(tempfile.gettempdir(), f"equipoise-fonts-{os.getuid()}")

@@ -57,8 +57,8 @@ def test_training_reads_pools_through_three_modules():
 @pytest.mark.parametrize(
     ("pattern", "allowed"),
     [
-        (r"ray\.remote\b", {"ray_engine.py", "reach.py"}),
-        (r"ray\._private|\._do_request|_base_exc|RAY_(ENABLE|TRAIN|USAGE)", {"ray_internals.py"}),
+        (r"ray\.remote\b", {"ray_engine.py", "nodes.py"}),
+        (r"ray\._[a-z]|\._do_request|_base_exc|RAY_(ENABLE|TRAIN|USAGE)", {"ray_internals.py"}),
         (r"unittest", set()),
     ],
 )

@@ -15,6 +15,9 @@ from equipoise.pipeline.scoring.options import WorkerOptions
 from equipoise.training.encoders.encoder import Identity, Tower
 from equipoise.training.encoders.tuning import best_precision
 
+# A device that has one of these precisions has those before it too, or is never asked for them.
+_BY_HARDWARE_NEEDED = ("float32", "float16", "bfloat16")
+
 
 def start_torch_engine(
     config: WorkerOptions, *, needs_ray: bool, at_once: int | None = None
@@ -64,15 +67,17 @@ def in_job_precision(
 ) -> dict[Tower, Identity]:
     """Set the precision that the encoders will run in.
 
-    Under `auto` one worker decides for all. The built-in encoders have nothing to gain.
+    Under `auto` it is the best that every node has, since one that emulates it is several times
+    slower. The built-in encoders have nothing to gain.
     """
     precision: str = config.precision
     networks = [tower for tower, each in encoders.items() if not each.spec.startswith("builtin:")]
     if precision == "auto" and networks:
         workers = plan_workers(engine, config.device, config.workers)
-        (precision,) = engine.stream(
-            "precision", best_precision, [workers.device], total=1, gpus=workers.gpus
+        bests = engine.ask_nodes(
+            "choosing a precision", best_precision, workers.device, gpus=workers.gpus
         )
+        precision = min(bests, key=_BY_HARDWARE_NEEDED.index)
     return encoders | {tower: replace(encoders[tower], precision=precision) for tower in networks}
 
 

@@ -62,6 +62,12 @@ class Engine(ABC):
     def check_reach(self, inputs: Sequence[str], out: str) -> None:
         """Refuse, before any work, unless every node reads these files and shares `out`."""
 
+    def ask_nodes(
+        self, label: str, task: Callable[[Item], T], item: Item, *, gpus: int = 0
+    ) -> list[T]:
+        """Return `task(item)` from each node that could run such a task, and at least from one."""
+        return list(self.stream(label, task, [item], total=1, gpus=gpus))
+
     def map(
         self,
         label: str,

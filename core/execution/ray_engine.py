@@ -11,6 +11,7 @@ import ray
 
 from equipoise.core.errors import InputError, JobError
 from equipoise.core.execution.engine import Engine, Item, Shared, Sums, T, add, reduce_in_tree
+from equipoise.core.execution.nodes import ask, explaining_waits, nodes_with
 from equipoise.core.execution.reach import check_every_node_reaches
 from equipoise.core.execution.session import is_embedded
 from equipoise.core.execution.workers import CPUS_PER_GPU, Workers
@@ -26,7 +27,7 @@ class RayEngine(Engine):
 
     def __init__(self, at_once: int | None = None) -> None:
         self._at_once = at_once
-        self._call: Any = ray.remote(num_cpus=1, num_returns=2, max_retries=_RETRIES)(_call)
+        self._calls: dict[int, Any] = {}
         self._cpus, self._cpus_read_at = 0, float("-inf")
 
     def stream(
@@ -80,7 +81,8 @@ class RayEngine(Engine):
             for _ in range(workers.count):
                 start()
             while not is_exhausted or lost or any(held for _, held in running.values()):
-                (answer,), _ = ray.wait(list(running))
+                with explaining_waits(actor.__name__, workers.resources):
+                    (answer,), _ = ray.wait(list(running))
                 handle, held = running.pop(answer)
                 try:
                     result = _get(answer, passing=ray.exceptions.RayActorError)
@@ -88,6 +90,8 @@ class RayEngine(Engine):
                     if len(started) > workers.count * _DEATHS_PER_ACTOR:
                         message = f"Workers keep dying. The same command resumes.\n{error}"
                         raise JobError(message) from error
+                    # Only its connection may have broken, and then it would keep its place.
+                    ray.kill(handle)
                     lost += held
                     start()
                     continue
@@ -114,12 +118,21 @@ class RayEngine(Engine):
         if device == "cpu":
             share = min(1, int(100 * cpus / count) / 100) if is_embedded() else 1
             return Workers(count, device, share)
-        nodes = [node["Resources"] for node in ray.nodes() if node["Resources"].get("GPU")]
+        nodes = [node["Resources"] for node in nodes_with("GPU")]
         shares = [node["CPU"] // node["GPU"] for node in nodes if node.get("CPU")]
         return Workers(count, device, max(1, min([*shares, CPUS_PER_GPU])))
 
     def check_reach(self, inputs: Sequence[str], out: str) -> None:
         check_every_node_reaches(inputs, out)
+
+    def ask_nodes(
+        self, label: str, task: Callable[[Item], T], item: Item, *, gpus: int = 0
+    ) -> list[T]:
+        answers = ask(label, nodes_with("GPU" if gpus else "CPU"), task, item, gpus=gpus)
+        # With no such node up, an ordinary task makes an autoscaler start one.
+        return [_get(each) for _, each in answers] or super().ask_nodes(
+            label, task, item, gpus=gpus
+        )
 
     def _width(self) -> int:
         """More tasks than CPUs, so that none idles and an autoscaler sees demand."""
@@ -130,11 +143,20 @@ class RayEngine(Engine):
             return self._at_once
         return 2 * (self._at_once or max(self._cpus, 4))
 
+    def _remote_call(self, gpus: int) -> Any:
+        """A worker keeps its CUDA context, and the GPU memory in it, so it ends with a GPU task."""
+        if gpus not in self._calls:
+            needs: dict[str, Any] = (
+                {"num_cpus": 0, "num_gpus": gpus, "max_calls": 1} if gpus else {}
+            )
+            self._calls[gpus] = ray.remote(num_returns=2, max_retries=_RETRIES, **needs)(_call)
+        return self._calls[gpus]
+
     @contextmanager
     def _window(self, label: str, total: int, gpus: int = 0) -> Iterator["_Window"]:
-        with progress(label, total) as advance:
-            call = self._call.options(name=label, num_cpus=int(not gpus), num_gpus=gpus)
-            window = _Window(call, self._width, advance)
+        needs = {"GPU": gpus} if gpus else {"CPU": 1}
+        with progress(label, total) as advance, explaining_waits(label, needs):
+            window = _Window(self._remote_call(gpus).options(name=label), self._width, advance)
             try:
                 yield window
                 window.wait_for_all()

@@ -1,15 +1,20 @@
 """All that we use of Ray which Ray does not promise to keep.
 
-Before raising the pin on Ray, run this module's test: it names whatever has moved.
+Only the private Ray depends on it, and starts only on the versions in `CHECKED_VERSIONS`. Should
+any of the rest go, a message gets worse. Before adding a version, run this
+module's test, which names whatever has moved, and those of test_session.py.
 """
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from equipoise.core.environment import variables_set
 
+# The first and the last minor version on which these settings were seen to confine a private Ray.
+CHECKED_VERSIONS = (2, 54), (2, 61)
 LOOPBACK_VARIABLES = {
     # Without this Ray looks up the LAN address and listens there, whatever it is given.
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
@@ -26,11 +31,9 @@ ONE_MACHINE_TRAIN_VARIABLES = {
     "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",
     "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.5",
 }
+# Ray Train starts over if its workers take a minute to come up, as on a slow disk they always may.
+PATIENT_TRAIN_VARIABLES = {"RAY_TRAIN_WORKER_GROUP_START_TIMEOUT_S": "600"}
 JOB_CONFIG_VARIABLE = "RAY_JOB_CONFIG_JSON_ENV_VAR"
-# It would ask aloud for the dashboard that a private Ray lacks.
-DASHBOARD_WATCHDOG = "PlacementGroupCleanerCallback"
-# It serves Ray Data, which training does not use.
-DATASETS_HELPER = "DatasetsCallback"
 _CONNECT_AND_READ_SECONDS = (10, 300)
 
 
@@ -42,38 +45,42 @@ class StatusError(RuntimeError):
         self.status = status
 
 
+def can_confine(version: str) -> bool:
+    """Say whether `confined_to_loopback` is known to hold for this release of Ray."""
+    release = re.fullmatch(r"(\d+)\.(\d+)\.\d+", version)
+    first, last = CHECKED_VERSIONS
+    return release is not None and first <= (int(release[1]), int(release[2])) <= last
+
+
 @contextmanager
 def confined_to_loopback(token: str) -> Iterator[None]:
     """A Ray that starts in the block listens on loopback only, and asks for `token`."""
     from ray._private import ray_constants
-    from ray._private.authentication_test_utils import reset_auth_token_state
 
     before = {name: getattr(ray_constants, name) for name in LOOPBACK_CONSTANTS}
     vars(ray_constants).update(dict.fromkeys(before, False))
     authentication = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token}
     try:
         with variables_set(LOOPBACK_VARIABLES | authentication):
-            # Ray caches the mode and the token for the life of the process.
-            reset_auth_token_state()
+            forget_token()
             yield
     finally:
         vars(ray_constants).update(before)
-        reset_auth_token_state()
+        forget_token()
+
+
+def forget_token() -> None:
+    """Make Ray read its token and mode from the environment again. It caches both for good."""
+    from ray._raylet import AuthenticationTokenLoader, Config  # type: ignore[attr-defined]
+
+    # In the other order, a thread of Ray's could look for the old mode's token and abort.
+    Config.initialize("")
+    AuthenticationTokenLoader.instance().reset_cache()
 
 
 def is_set_by_job(variable: str) -> bool:
     """Whether the submitted job that this process drives sets the variable for its workers."""
     return variable in os.environ.get(JOB_CONFIG_VARIABLE, "")
-
-
-def sends_token() -> bool:
-    from ray._private.authentication import http_token_authentication
-    from ray.exceptions import AuthenticationError
-
-    try:
-        return bool(http_token_authentication.get_auth_headers_if_auth_enabled({}))
-    except AuthenticationError:
-        return False
 
 
 def job_client(address: str) -> Any:
@@ -90,18 +97,6 @@ def job_client(address: str) -> Any:
     # Ray lets this variable win over the address that it is given.
     with variables_set({"RAY_API_SERVER_ADDRESS": address}):
         return Client(address)
-
-
-def lean(trainer: Any, *, has_dashboard: bool) -> Any:
-    """The trainer class, without the helpers that would each start a process in vain."""
-    needless = {DATASETS_HELPER} if has_dashboard else {DATASETS_HELPER, DASHBOARD_WATCHDOG}
-
-    class Trainer(trainer):  # type: ignore[misc]
-        def _create_default_callbacks(self) -> list[Any]:
-            callbacks = super()._create_default_callbacks()
-            return [each for each in callbacks if type(each).__name__ not in needless]
-
-    return Trainer
 
 
 def worker_errors(failure: Exception) -> list[BaseException]:

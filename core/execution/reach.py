@@ -12,41 +12,31 @@ def check_every_node_reaches(inputs: Sequence[str], out: str) -> None:
     if is_embedded():
         return
     import ray
-    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+    from equipoise.core.execution.nodes import ask, nodes_with
 
     # A folder of the same name on another disk would pass a plain existence check.
     mark = storage.partial_of(f"{out}/reach")
     storage.write_bytes(mark, b"")
     try:
-        probe = ray.remote(num_cpus=0, max_retries=0)(_problem)
-        nodes = [node for node in ray.nodes() if node["Alive"] and _works(node["Resources"])]
-        answers = [
-            probe.options(
-                scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
-            ).remote(inputs, mark)
-            for node in nodes
-        ]
+        answers = ask(
+            "checking access to the data", nodes_with("CPU", "GPU"), _problem, inputs, mark
+        )
         problems = []
-        for node, answer in zip(nodes, answers, strict=True):
+        for node, answer in answers:
             try:
                 problem = ray.get(answer)
             except ray.exceptions.RayTaskError as error:
                 problem = f"cannot run Equipoise ({str(error).strip().splitlines()[-1]})"
-            except ray.exceptions.RayError:
-                continue  # The node was pre-empted just now, and will get no work.
             if problem:
                 problems.append(f"{node['NodeManagerAddress']} ({node['NodeID'][:8]}) {problem}")
     finally:
         storage.remove(mark)
     if problems:
         raise InputError(
-            f"Node {problems[0]}; {len(problems)} of {len(nodes)} nodes fail this check. "
+            f"Node {problems[0]}; {len(problems)} of {len(answers)} nodes fail this check. "
             "Use object storage or a folder that all nodes mount, and give each the credentials."
         )
-
-
-def _works(resources: dict[str, float]) -> bool:
-    return bool(resources.get("CPU") or resources.get("GPU"))
 
 
 def _problem(inputs: Sequence[str], mark: str) -> str | None:

@@ -6,6 +6,7 @@ import secrets
 import site
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,9 +15,14 @@ from typing import Any
 from equipoise.core.environment import variables_set
 from equipoise.core.errors import InputError
 from equipoise.core.execution import ray_internals
+from equipoise.core.execution.ray_log import quiet_ray
+from equipoise.core.execution.threads import usable_cpus
 
 # A task is given one CPU; left alone, polars would start a thread per core in every worker.
 _WORKER_ENVIRONMENT = {"POLARS_MAX_THREADS": "1"}
+# A private Ray has no dashboard. Ray Train would still call port 8265, whoever listens there, and
+# send the token. With a scheme that it does not know, it gives up without a request.
+_NO_DASHBOARD = {"RAY_API_SERVER_ADDRESS": "no-dashboard://none"}
 _EMBEDDED_MARK = "EQUIPOISE_EMBEDDED_RAY"
 
 
@@ -35,18 +41,32 @@ def is_embedded() -> bool:
     return _EMBEDDED_MARK in os.environ
 
 
+def why_no_private_ray() -> str | None:
+    """Say why a private Ray may not start with the installed version of Ray, if it may not."""
+    import ray
+
+    if ray_internals.can_confine(ray.__version__):
+        return None
+    first, last = (".".join(map(str, each)) for each in ray_internals.CHECKED_VERSIONS)
+    return (
+        f"Equipoise cannot be sure that Ray {ray.__version__} would stay on this machine, so it "
+        f"starts none. Install a Ray from {first} to {last}, or start one and give --address."
+    )
+
+
 @contextmanager
 def ray_session(address: str | None = None, *, cpus: int | None = None) -> Iterator[None]:
     """Be connected to Ray inside the block. A connection that was already open is left open.
 
-    `cpus` sizes a private Ray; by default it has the whole machine.
+    `cpus` sizes a private Ray; by default it has the cores that this process may use.
     """
-    if is_connected():
-        yield
-        return
-    cluster = named_cluster(address)
-    with _joined(cluster) if cluster else _embedded(cpus):
-        yield
+    with quiet_ray():
+        if is_connected():
+            yield
+            return
+        cluster = named_cluster(address)
+        with _joined(cluster) if cluster else _embedded(cpus):
+            yield
 
 
 @contextmanager
@@ -65,8 +85,10 @@ def _joined(address: str) -> Iterator[None]:
         if not ray_internals.is_set_by_job(name)
     }
     try:
-        ray.init(address=address, runtime_env={"env_vars": variables}, logging_level=logging.ERROR)
-    except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
+        _connect(address=address, runtime_env={"env_vars": variables})
+    # A `RuntimeError` says that the cluster has another version of Ray or Python.
+    except (ConnectionError, ValueError, RuntimeError, ray.exceptions.AuthenticationError) as error:
+        ray.shutdown()
         raise InputError(f"Cannot join the Ray cluster at {address}: {error}") from error
     try:
         yield
@@ -78,6 +100,8 @@ def _joined(address: str) -> Iterator[None]:
 def _embedded(cpus: int | None) -> Iterator[None]:
     import ray
 
+    if reason := why_no_private_ray():
+        raise InputError(reason)
     settings = {
         _EMBEDDED_MARK: "1",
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
@@ -85,10 +109,9 @@ def _embedded(cpus: int | None) -> Iterator[None]:
     }
     arguments: dict[str, Any] = {
         "address": "local",
-        "num_cpus": cpus,
+        # Ray would count all of the machine's cores, whichever this process is bound to.
+        "num_cpus": cpus or usable_cpus(),
         "include_dashboard": False,
-        "logging_level": logging.ERROR,
-        "runtime_env": {"env_vars": {**_WORKER_ENVIRONMENT, "HOME": str(Path.home())}},
     }
     with (
         tempfile.TemporaryDirectory(prefix="equipoise-") as home,
@@ -97,9 +120,22 @@ def _embedded(cpus: int | None) -> Iterator[None]:
         variables_set(settings),
     ):
         Path(home, ray_internals.NO_PROBES_FILE).write_text("{}\n")
+        # Tasks see the user's home, for credentials and caches. A container's user may have none.
+        own_home = os.path.expanduser("~")
+        variables = {**_WORKER_ENVIRONMENT, "HOME": own_home if os.path.isabs(own_home) else home}
+        arguments["runtime_env"] = {"env_vars": variables | _NO_DASHBOARD}
         try:
             with variables_set({"HOME": home, "PYTHONUSERBASE": site.getuserbase()}):
-                ray.init(**arguments)
+                _connect(**arguments)
             yield
         finally:
             ray.shutdown()
+
+
+def _connect(**arguments: Any) -> None:
+    import ray
+
+    with warnings.catch_warnings():
+        # Some versions announce changes to defaults that we do not rely on.
+        warnings.simplefilter("ignore", FutureWarning)
+        ray.init(**arguments, logging_level=logging.ERROR)

@@ -2,11 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
 
 from equipoise.core.execution.engine import Engine, InlineEngine
 from equipoise.core.execution.options import EngineOptions
-from equipoise.core.execution.session import is_connected, named_cluster, ray_session
+from equipoise.core.execution.session import (
+    is_connected,
+    named_cluster,
+    ray_session,
+    why_no_private_ray,
+)
 from equipoise.core.execution.threads import start_threads
+from equipoise.core.progress import log
 
 # Past this, the work that holds the GIL costs threads more than Ray's start would.
 LOCAL_BYTES = 16_000_000_000
@@ -45,8 +52,22 @@ def start_worker_engine(
 def start_ray(
     address: str | None, at_once: int | None = None, *, cpus: int | None = None
 ) -> Iterator[Engine]:
-    """Run tasks on Ray inside the block, starting a private Ray if there is no cluster."""
+    """Run tasks on Ray inside the block, starting a private Ray if there is no cluster.
+
+    Where a private Ray might not stay on loopback, the tasks run on threads instead.
+    """
+    if not (is_connected() or named_cluster(address)) and (reason := why_no_private_ray()):
+        _warn_of_threads(reason)
+        with start_threads(at_once) as engine:
+            yield engine
+        return
+    from equipoise.core.execution.lost_nodes import watching_for_lost_nodes
     from equipoise.core.execution.ray_engine import RayEngine
 
-    with ray_session(address, cpus=cpus):
+    with ray_session(address, cpus=cpus), watching_for_lost_nodes():
         yield RayEngine(at_once)
+
+
+@cache
+def _warn_of_threads(reason: str) -> None:
+    log.warning("This job runs in one process, on at most one GPU. %s", reason)

@@ -16,6 +16,11 @@ from equipoise.core.execution.workers import CPUS_PER_GPU, Workers
 from equipoise.core.progress import progress
 
 _AHEAD_PER_THREAD = 2
+# Where versions 2 and 1 of cgroups give a CPU quota and its period.
+_QUOTA_FILES = (
+    ["/sys/fs/cgroup/cpu.max"],
+    ["/sys/fs/cgroup/cpu/cpu.cfs_quota_us", "/sys/fs/cgroup/cpu/cpu.cfs_period_us"],
+)
 
 
 class ThreadEngine(InlineEngine):
@@ -97,7 +102,9 @@ def start_threads(count: int | None) -> Iterator[Engine]:
 def usable_cpus() -> int:
     """Count the cores that this process may use, within its container's quota."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        return min(count or 1, -(-quota // period))
+    for files in _QUOTA_FILES:
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join(Path(each).read_text() for each in files).split())
+            if quota > 0:
+                return min(count or 1, -(-quota // period))
     return count or 1

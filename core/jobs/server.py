@@ -41,8 +41,9 @@ class JobServer:
 
     def __init__(self, address: str | None) -> None:
         self.address = _checked_address(address)
-        for chatty in ("dashboard_sdk", "job.sdk"):
-            logging.getLogger(f"ray.dashboard.modules.{chatty}").setLevel(logging.WARNING)
+        # The client tells of each upload. Two of its loggers set a level of their own.
+        for chatty in ("", ".dashboard.modules.dashboard_sdk", ".dashboard.modules.job.sdk"):
+            logging.getLogger(f"ray{chatty}").setLevel(logging.WARNING)
         try:
             with _explaining_tokens(self.address):
                 self._client = ray_internals.job_client(self.address)
@@ -159,10 +160,11 @@ def _explaining_tokens(address: str) -> Iterator[None]:
             "Put what `ray get-auth-token` prints on the head node into RAY_AUTH_TOKEN "
             "or ~/.ray/auth_token"
         )
-        if ray_internals.sends_token():
+        # Only Ray's text tells a wrong token, status 403, from a missing one.
+        if "Authentication failed" in str(error):
             raise InputError(f"{address} refused the token. {fix}.") from error
         raise InputError(
-            f"No token was accepted by {address}. {fix}, and leave RAY_AUTH_MODE unset. "
+            f"No token was accepted by {address}. {fix}, and set RAY_AUTH_MODE=token. "
             "For a cluster without tokens, set RAY_AUTH_MODE=disabled."
         ) from error
 

@@ -10,9 +10,9 @@ from unittest.mock import patch
 
 import polars as pl
 import pytest
-from ray._private.authentication_test_utils import reset_auth_token_state
 
 from equipoise.cli.arguments import parse, spell
+from equipoise.core.execution.ray_internals import forget_token
 from equipoise.core.files import storage
 from equipoise.core.jobs.server import JobServer
 from support.commands import run_apart
@@ -41,12 +41,12 @@ def client(cluster, cli, tmp_path, monkeypatch):
     Path("words.txt").write_text("dog\ncat\n")
 
     def run(command, *arguments):
-        reset_auth_token_state()
+        forget_token()
         return cli(command, "--address", cluster.url, *arguments)
 
     with patch.dict(os.environ, cluster.environment):
         yield run
-    reset_auth_token_state()
+    forget_token()
 
 
 def keyword_counts(run):
@@ -188,7 +188,7 @@ def test_a_job_left_running_can_be_watched_and_stopped(client, tmp_path):
 
 @pytest.mark.slow
 def test_a_broken_log_stream_resumes_without_gap_or_repeat(client, cluster, tmp_path):
-    reset_auth_token_state()
+    forget_token()
     server = JobServer(cluster.url)
     command = f"seq 1 25; until test -e {tmp_path}/back; do sleep 0.1; done; seq 26 50"
     job = server._client.submit_job(entrypoint=command)
@@ -245,9 +245,9 @@ def test_the_cluster_listens_on_loopback_only(cluster):
 )
 def test_mistakes_are_caught_before_a_job_starts(cli, arguments, message):
     with patch.dict(os.environ, RAY_AUTH_MODE="disabled"):
-        reset_auth_token_state()
+        forget_token()
         done = cli("submit", "--address", f"http://127.0.0.1:{free_port()}", *arguments)
-    reset_auth_token_state()
+    forget_token()
     assert done.status == 2
     assert message in done.err
 

@@ -24,7 +24,7 @@ head = dict(temp_dir=folder, num_cpus=2, include_dashboard=True, dashboard_host=
             dashboard_port=port, dashboard_agent_listen_port=agent_port)
 # A GPU that torch cannot use as CUDA, as Ray reports on Apple Silicon.
 head["num_gpus"] = 1
-cluster = Cluster(initialize_head=True, head_node_args=head, enable_token_auth=True)
+cluster = Cluster(initialize_head=True, head_node_args=head)
 print("ready", flush=True)
 sys.stdin.read()
 cluster.shutdown()

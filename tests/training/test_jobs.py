@@ -360,4 +360,5 @@ def test_a_worker_reports_heads_of_no_use_each_time_that_it_is_resumed(tmp_path,
     recipe = replace(tuned(), batch_size=64, steps=15, learning_rates=(1000.0,))
     assignment = Assignment(Selection(write_features(tmp_path, [200])), recipe, [15], str(tmp_path))
     for _ in range(2):
-        assert "overflowed by step 15" in str(workers._work({"assignment": assignment}))
+        with pytest.raises(InputError, match="overflowed by step 15"):
+            workers._work({"assignment": assignment})

@@ -8,9 +8,14 @@ import torch
 from safetensors.torch import save_file
 from torch import nn
 
+from equipoise.core.execution.engine import InlineEngine
+from equipoise.core.execution.workers import Workers
 from equipoise.pipeline import InputError
 from equipoise.training import EmbedConfig, embed
+from equipoise.training.devices import in_job_precision
+from equipoise.training.embedding import actors
 from equipoise.training.embedding.encoding import encode_images, encode_on_all_cores
+from equipoise.training.encoders.encoder import Identity
 from equipoise.training.encoders.loading import load_encoder
 from equipoise.training.encoders.tuning import tuned
 from support.photos import photo, saved
@@ -95,3 +100,27 @@ def test_each_precision_has_its_own_cache_and_is_recorded(spec, tmp_path, monkey
         not in json.loads((tmp_path / "full/features.json").read_text())["image_encoder"]
     )
     assert embed(EmbedConfig(**options, out=tmp_path / "full")).digest == full.digest
+
+
+@pytest.mark.parametrize(
+    ("bests", "chosen"),
+    [
+        (["bfloat16", "bfloat16"], "bfloat16"),
+        (["bfloat16", "float32", "bfloat16"], "float32"),
+        (["bfloat16", "float16"], "float16"),
+    ],
+)
+def test_auto_takes_the_best_precision_that_every_node_has(bests, chosen, monkeypatch):
+    monkeypatch.setattr(InlineEngine, "ask_nodes", lambda *_, **__: bests)
+    config = EmbedConfig(shards="pool", out="out", model="timm:resnet18", device="cpu")
+    encoders = in_job_precision(InlineEngine(), config, {"image": Identity("timm:resnet18", "0")})
+    assert encoders["image"].precision == chosen
+
+
+def test_a_late_node_without_bfloat16_says_that_it_is_slow(monkeypatch, caplog):
+    identities = {"image": Identity("timm:resnet18", "0", precision="bfloat16")}
+    for best in ("bfloat16", "float32"):
+        monkeypatch.setattr(actors, "best_precision", lambda _, best=best: best)
+        actors.Embedder(identities, "cache", Workers(1, "cpu", 1))
+    (warning,) = caplog.messages
+    assert warning.endswith("has no bfloat16, so it encodes slowly. --precision float32 suits it.")

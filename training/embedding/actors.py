@@ -1,5 +1,6 @@
 """The second stage: a pool of actors encodes what the cache lacks."""
 
+import socket
 import threading
 import time
 from dataclasses import replace
@@ -10,11 +11,13 @@ from torch import Tensor
 from equipoise.core.errors import InputError
 from equipoise.core.execution.workers import Workers, reuse_freed_memory
 from equipoise.core.files.arrow import read_table
+from equipoise.core.progress import log
 from equipoise.training.embedding.cache import Digests, VectorCache, digests_of
 from equipoise.training.embedding.chunks import Chunk, ChunkResult
 from equipoise.training.embedding.encoding import encode_images, encode_texts
 from equipoise.training.encoders.encoder import Encoder, Identity, Tower
 from equipoise.training.encoders.loading import reload_encoder
+from equipoise.training.encoders.tuning import best_precision
 
 
 class Embedder:
@@ -25,6 +28,13 @@ class Embedder:
         self.identities, self.cache, self.workers = identities, cache, workers
         self._loaded: dict[Tower, Encoder] = {}
         self._loading = threading.Lock()
+        # The precision is fixed by now, since it is part of the cache's key.
+        precisions = {each.precision for each in identities.values()}
+        if "bfloat16" in precisions and (best := best_precision(workers.device)) != "bfloat16":
+            log.warning(
+                "%s has no bfloat16, so it encodes slowly. --precision %s suits it.",
+                *(socket.gethostname(), best),
+            )
 
     def run(self, chunk: Chunk) -> ChunkResult:
         """Add the vectors of a chunk to the cache, as one segment."""

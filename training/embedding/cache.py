@@ -9,6 +9,7 @@ import os
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,11 +40,23 @@ def user_cache() -> str:
 
 
 def cache_folder(named: str | None, out: str) -> str:
-    """The nodes of a cluster share no home folder, but they all reach the output."""
+    """Choose the cache: the user's own, or else one in the output, which every worker reaches.
+
+    The nodes of a cluster share no home folder, and a container may have none to write to.
+    """
     if named:
         return storage.absolute(named)
     is_local = is_embedded() or not is_connected()
-    return user_cache() if is_local or "EQUIPOISE_CACHE" in os.environ else f"{out}/cache"
+    if "EQUIPOISE_CACHE" in os.environ or (is_local and _can_write(user_cache())):
+        return user_cache()
+    return f"{out}/cache"
+
+
+def _can_write(folder: str) -> bool:
+    """Say whether the folder can be written to or made. A `~` in it is a home that is unknown."""
+    path = Path(folder)
+    nearest = next(each for each in (path, *path.parents) if os.path.exists(each))
+    return "~" not in path.parts and os.access(nearest, os.W_OK)
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def _train(engine: Engine, config: TrainConfig, pairs: TrainingPairs, out: str) 
     held = trials.held_out_pairs(pairs) if config.holdout else None
     recipe = _sized(config.recipe(), pairs.size)
     workers = plan_workers(engine, config.device, config.workers)
-    if workers.device == "cpu" and not config.workers:
+    if engine.is_local or (workers.device == "cpu" and not config.workers):
         workers = replace(workers, count=1)
 
     tried = _try_rates(config, pairs.selection, recipe, workers, out)

@@ -8,7 +8,7 @@ import threading
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from itertools import count
 from typing import Any
@@ -17,18 +17,18 @@ import ray
 import ray.train
 from ray.train.backend import Backend
 from ray.train.torch import TorchConfig, get_device
-from ray.train.v2.api.config import FailureConfig, LoggingConfig, RunConfig, ScalingConfig
+from ray.train.v2.api.config import FailureConfig, RunConfig, ScalingConfig
 from ray.train.v2.torch.torch_trainer import TorchTrainer
 from torch import distributed
 
 from equipoise.core.environment import variables_set
 from equipoise.core.errors import InputError, JobError
 from equipoise.core.execution import ray_internals
+from equipoise.core.execution.nodes import ask, count_places, explaining_waits, nodes_with
 from equipoise.core.execution.session import is_embedded
 from equipoise.core.execution.workers import Workers
 from equipoise.core.progress import log
 from equipoise.training.fitting.assignment import Assignment
-from equipoise.training.fitting.loop import DivergedError
 from equipoise.training.fitting.replica import PeerLostError, Replica
 
 MAX_RESTARTS = 5
@@ -39,9 +39,11 @@ def fit(assignment: Assignment, workers: Workers) -> None:
 
     Ray Train would restart workers after any error. Only the loss of one is worth that.
     """
+    wanted = workers.count
     for restarts in count():
         try:
-            _fit_once(assignment, workers)
+            with explaining_waits("training", workers.resources, workers.count):
+                _fit_once(assignment, workers)
             return
         except ray.train.TrainingFailedError as error:
             for cause in ray_internals.worker_errors(error):
@@ -51,53 +53,71 @@ def fit(assignment: Assignment, workers: Workers) -> None:
                 raise JobError(
                     f"Workers failed {restarts + 1} times. The same command resumes.\n{error}"
                 ) from error
-            log.warning("A worker was lost. Training goes on from its last saved step.")
+        # Workers share each batch, so fewer of them learn the same, and no node need be replaced.
+        workers = replace(workers, count=max(1, min(wanted, _places_left(workers))))
+        log.warning(
+            "A worker was lost. Training goes on from its last saved step, on %d worker(s).",
+            workers.count,
+        )
+
+
+def _places_left(workers: Workers) -> int:
+    """Count the workers that the nodes can hold. A lost one may not be declared dead yet."""
+    # A named function of this module would make each node import torch.
+    answers = ask("training", nodes_with(*workers.resources), lambda: None)
+    return count_places(workers.resources, [node for node, _ in answers])
 
 
 def _fit_once(assignment: Assignment, workers: Workers) -> None:
+    patience = ray_internals.PATIENT_TRAIN_VARIABLES
     with (
         # Ray Train would resume anything of the same name, so it is given nothing to keep.
         tempfile.TemporaryDirectory(prefix="equipoise-train-") as scratch,
         variables_set(ray_internals.ONE_MACHINE_TRAIN_VARIABLES if is_embedded() else {}),
+        variables_set({name: os.environ.get(name, value) for name, value in patience.items()}),
         _own_interrupts(),
     ):
-        trainer = ray_internals.lean(TorchTrainer, has_dashboard=not is_embedded())(
+        TorchTrainer(
             _work,
             train_loop_config={"assignment": assignment},
-            torch_config=_OneMachine() if _is_one_machine() else TorchConfig(),
+            torch_config=_OneMachine() if _is_one_machine() else _SeveralMachines(),
             scaling_config=ScalingConfig(
                 num_workers=workers.count,
                 use_gpu=bool(workers.gpus),
                 resources_per_worker=workers.resources,
             ),
             run_config=RunConfig(
-                storage_path=scratch,
-                failure_config=FailureConfig(max_failures=0),
-                logging_config=LoggingConfig(log_level="ERROR"),
+                storage_path=scratch, failure_config=FailureConfig(max_failures=0)
             ),
-        )
-        result: Any = trainer.fit()
-    if result.return_value:
-        raise result.return_value
+        ).fit()
 
 
-def _work(config: dict[str, Assignment]) -> DivergedError | None:
+def _work(config: dict[str, Assignment]) -> None:
     context = ray.train.get_context()
     replica = Replica(context.get_world_rank(), context.get_world_size(), str(get_device()))
     try:
         config["assignment"].train(replica)
-    except DivergedError as error:
-        # Every worker meets it at the same step, so they can end in good order.
-        return error
     except (InputError, JobError, PeerLostError, distributed.DistError):
         raise
     except Exception as error:
         raise JobError(f"A training worker failed:\n{traceback.format_exc()}") from error
-    return None
 
 
 def _is_one_machine() -> bool:
     return all(node["NodeManagerAddress"].startswith("127.") for node in ray.nodes())
+
+
+@dataclass
+class _SeveralMachines(TorchConfig):
+    """Ray Train's usual set-up, but workers end without leaving their process group first."""
+
+    @property
+    def backend_cls(self) -> type[Backend]:
+        class Abrupt(super().backend_cls):  # type: ignore[misc]
+            def on_shutdown(self, worker_group: Any, backend_config: Any) -> None:
+                """A worker that waits for a silent peer would hold up the restart for 30 s."""
+
+        return Abrupt
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """The same bytes in this process, on an embedded Ray, and on a cluster that loses nodes."""
 
 import functools
+import logging
 import os
 import time
 from contextlib import contextmanager
@@ -9,11 +10,12 @@ from unittest.mock import patch
 
 import pytest
 
-from equipoise.core.execution import engine, ray_engine
+from equipoise.core.execution import engine, nodes, ray_engine
 from equipoise.core.execution.reach import check_every_node_reaches
 from equipoise.pipeline import CurateConfig, InputError, curate
 from equipoise.pipeline.stages.match import joint
 from support import pools
+from support.hosts import wait_for
 from support.pools import digests
 
 
@@ -61,7 +63,7 @@ def cluster():
     cluster = Cluster(initialize_head=True, head_node_args=head)
     try:
         for _ in range(2):
-            cluster.add_node(num_cpus=1, object_store_memory=200 << 20)
+            cluster.add_node(num_cpus=1, num_gpus=1, object_store_memory=200 << 20)
         ray.init(address=cluster.address)
         yield cluster
     finally:
@@ -107,6 +109,40 @@ def test_an_actor_serves_many_items_on_either_engine(cluster):
     for each in (engine.InlineEngine(), ray_engine.RayEngine()):
         served = each.on_actors(each.plan_workers("cpu", 1), Counter, "abc", 10)
         assert list(served) == [("a", 11), ("b", 12), ("c", 13)]
+
+
+@pytest.mark.slow
+def test_a_worker_ends_with_its_gpu_task_and_so_frees_its_cuda_context(cluster):
+    def pids(gpus):
+        engine = ray_engine.RayEngine(at_once=1)
+        return set(engine.stream("test", lambda _: os.getpid(), range(4), total=4, gpus=gpus))
+
+    assert len(pids(gpus=1)) == 4 > len(pids(gpus=0))
+
+
+@pytest.mark.parametrize("gpus", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_each_node_that_works_is_asked(cluster, gpus):
+    import ray
+
+    def node_id(_):
+        return ray.get_runtime_context().get_node_id()
+
+    answers = ray_engine.RayEngine().ask_nodes("test", node_id, None, gpus=gpus)
+    assert sorted(answers) == sorted(node.node_id for node in cluster.worker_nodes)
+
+
+def test_a_job_says_when_it_waits_for_nodes(cluster, monkeypatch, caplog):
+    monkeypatch.setattr(nodes, "_SECONDS_BETWEEN_LINES", 0.01)
+    caplog.set_level(logging.INFO, "equipoise")
+    with (
+        nodes.explaining_waits("fits", {"CPU": 1}, 2),
+        nodes.explaining_waits("big", {"CPU": 1}, 3),
+    ):
+        wait_for(lambda: len(caplog.messages) > 2)
+    assert set(caplog.messages) == {
+        "big: waiting for nodes to join, since the cluster has room for 2 CPU worker(s) "
+        "and the job needs 3"
+    }
 
 
 def test_bad_input_in_a_task_reaches_the_user_as_its_message(cluster, inline, tmp_path):

@@ -12,19 +12,18 @@ from equipoise.core.execution import ray_internals
 ADVICE = f"Ray {ray.__version__} no longer has {{}}. Follow it in core/execution/ray_internals.py."
 OBJECTS = [
     *(f"ray._private.ray_constants:{name}" for name in ray_internals.LOOPBACK_CONSTANTS),
-    "ray._private.authentication_test_utils:reset_auth_token_state",
-    "ray._private.authentication.http_token_authentication:get_auth_headers_if_auth_enabled",
+    "ray._raylet:Config.initialize",
+    "ray._raylet:AuthenticationTokenLoader.reset_cache",
     "ray.job_submission:JobSubmissionClient._do_request",
     "ray.job_submission:JobSubmissionClient._raise_error",
-    "ray.train.v2.torch.torch_trainer:TorchTrainer._create_default_callbacks",
 ]
 WORDS = [
     *ray_internals.LOOPBACK_VARIABLES,
-    *ray_internals.ONE_MACHINE_TRAIN_VARIABLES,
+    # The other of these settings turns off a watcher that the oldest Ray lacks.
+    "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S",
+    *ray_internals.PATIENT_TRAIN_VARIABLES,
     ray_internals.JOB_CONFIG_VARIABLE,
     ray_internals.NO_PROBES_FILE,
-    f"class {ray_internals.DASHBOARD_WATCHDOG}(",
-    f"class {ray_internals.DATASETS_HELPER}(",
     "self._base_exc",
     "self.worker_failures",
     "__ray_ready__",
