@@ -40,8 +40,10 @@ PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 test: $(READY)
 	$(PYTEST) -m 'not slow'
 
+# The tests across hosts run by themselves, since three nodes need all the cores of a small machine.
 test-all: test $(OLDEST_RAY) $(SEAWEEDFS)
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow --ignore tests/test_hosts.py
+	$(BIN)/pytest tests/test_hosts.py
 
 # Tests put this folder first on the path. It borrows its dependencies from .venv.
 $(OLDEST_RAY): | $(PIP)

@@ -160,7 +160,7 @@ def test_scores_without_nearest_serve_too(table, pool, tmp_path, no_charts):
 def test_the_summary_says_how_to_train_or_that_a_budget_does_better(pool, scores, tmp_path, cli):
     command = ["curate", pool, "--scores", scores, "--out", tmp_path / "run", "--overwrite"]
     said = cli(*command).out
-    assert "--scores kept a tenth of the pool. Adding --budget N" in said
+    assert "--scores kept a tenth of the eligible pairs. Adding --budget N" in said
     assert "kept a tenth" in (tmp_path / "run/report.html").read_text()
     said = cli(*command, "--budget", "10.5K").out
     assert "For the budget of 10,500 samples, train for 3.5 epochs on the 3,000 written." in said
