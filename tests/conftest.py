@@ -101,3 +101,22 @@ def web(tmp_path):
 def cli(capsys):
     """Runs the command line in this process, and gives its status, out and err."""
     return lambda *arguments: commands.run_here(capsys, *arguments)
+
+
+@pytest.fixture
+def from_hub(monkeypatch, tmp_path):
+    """Goes online for a model. A hub that will not serve it says nothing about our code."""
+    from huggingface_hub import errors, hf_hub_download
+
+    from support.hub import use_hub
+
+    use_hub(monkeypatch, tmp_path)
+
+    def require(name):
+        try:
+            hf_hub_download(name, "config.json")
+        except (errors.HfHubHTTPError, errors.LocalEntryNotFoundError) as error:
+            pytest.skip(f"the hub does not serve {name}: {type(error).__name__}")
+        return name
+
+    return require

@@ -65,7 +65,8 @@ def test_the_linear_head_applies_its_weights_to_the_image_vectors(follow):
 
 
 @pytest.mark.slow
-def test_the_hub_classifier_recognises_real_photos(follow, shared):
+def test_the_hub_classifier_recognises_real_photos(follow, shared, from_hub):
+    from_hub("microsoft/resnet-50")
     with tarfile.open(min((shared / "data/flickr8k/pool").glob("*.tar"))) as tar:
         members = {each.name: tar.extractfile(each).read() for each in tar.getmembers()[:120]}
     pools.write_files(Path("pool"), members)

@@ -4,13 +4,11 @@ import numpy as np
 import pytest
 import torch
 import transformers as tf
-from huggingface_hub import errors, hf_hub_download
 from sentence_transformers import SentenceTransformer
 
 from equipoise.pipeline.scoring.config import DEFAULT_MODEL
 from equipoise.training.embedding.encoding import encode_images, encode_texts
 from equipoise.training.encoders.loading import load_both_towers, load_encoder
-from support.hub import use_hub
 from support.models import photos
 
 pytestmark = pytest.mark.slow
@@ -18,20 +16,10 @@ pytestmark = pytest.mark.slow
 TEXTS = ["Two dogs chase a red ball across the beach.", "café", "a very long caption " * 30]
 
 
-@pytest.fixture
-def from_hub(monkeypatch, tmp_path):
-    """Goes online for a model. A hub that will not serve it says nothing about our code."""
-    use_hub(monkeypatch, tmp_path)
-
-    def require(name):
-        try:
-            hf_hub_download(name, "config.json")
-        except (errors.HfHubHTTPError, errors.LocalEntryNotFoundError) as error:
-            pytest.skip(f"the hub does not serve {name}: {type(error).__name__}")
-        return name
-
+@pytest.fixture(autouse=True)
+def no_gradients():
     with torch.no_grad():
-        yield require
+        yield
 
 
 def assert_equal(ours, theirs):
