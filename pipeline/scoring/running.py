@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NoReturn
+from typing import Any, Generic, NoReturn, TypeVar
 
 import numpy as np
 import polars as pl
@@ -20,6 +19,20 @@ from equipoise.pipeline.scoring.reader import Numbers, PartReader, normalised
 DROPPED = "dropped"
 # Decoded, a batch of large photos would take gigabytes. So one with more bytes than this is split.
 _IMAGE_BYTES_PER_BATCH = 16 << 20
+
+
+T = TypeVar("T")
+
+
+class _OnFirstUse(Generic[T]):
+    """A cached property. Python 3.11's has one lock for all instances, so threads would queue."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute = compute
+
+    def __get__(self, instance: object, owner: type | None = None) -> T:
+        value = vars(instance)[self._compute.__name__] = self._compute(instance)
+        return value
 
 
 class Interruption(BaseException):
@@ -50,7 +63,7 @@ class _Block:
         self._stored: dict[Tower, Vectors] = {}
         self._decoded: dict[int, Image.Image | None] = {}
 
-    @cached_property
+    @_OnFirstUse
     def image_files(self) -> list[bytes]:
         return self.reader.image_files(self.span)
 
@@ -69,7 +82,8 @@ class _Block:
 
     def _decode(self, places: list[int]) -> list[Image.Image | None]:
         files = [self.image_files[at] for at in places]
-        decoded = pictures.with_images(files, pictures.as_seen) if files else []
+        # One at a time, so that the pixels are still in the processor's cache when they are sent.
+        decoded = [pictures.with_images([each], pictures.as_seen)[0] for each in files]
         may_skip = self.reader.source.part.options.skip_bad
         for at, each in zip(places, decoded, strict=True):
             if isinstance(each, pictures.DecoderCrashError) and not may_skip:
@@ -80,7 +94,7 @@ class _Block:
                 )
         return [each if isinstance(each, Image.Image) else None for each in decoded]
 
-    @cached_property
+    @_OnFirstUse
     def _is_kept(self) -> bool:
         return self._is_shared and sum(map(len, self.image_files)) <= _IMAGE_BYTES_PER_BATCH
 
@@ -97,18 +111,18 @@ class LazyBatch:
     def __len__(self) -> int:
         return len(self._places)
 
-    @cached_property
+    @_OnFirstUse
     def keys(self) -> list[str]:
         return self.column("key")
 
-    @cached_property
+    @_OnFirstUse
     def captions(self) -> list[str]:
         if not self._block.reader.source.part.options.needs_captions:
             message = "A scorer uses captions, and the pool has none. Name them with --caption."
             self._interrupt(InputError(message))
         return self.column("caption")
 
-    @cached_property
+    @_OnFirstUse
     def images(self) -> list[Image.Image]:
         try:
             size = sum(len(self._block.image_files[at]) for at in self._places)
@@ -121,11 +135,11 @@ class LazyBatch:
             self._interrupt(_Unusable(np.array([each is None for each in images]), "bad_image"))
         return [each for each in images if each]
 
-    @cached_property
+    @_OnFirstUse
     def image_vectors(self) -> Vectors:
         return self._vectors("image")
 
-    @cached_property
+    @_OnFirstUse
     def text_vectors(self) -> Vectors:
         return self._vectors("text")
 

@@ -9,6 +9,7 @@ import polars as pl
 
 from equipoise.core.execution.engine import Engine
 from equipoise.core.execution.start import start_worker_engine
+from equipoise.core.execution.workers import reuse_freed_memory
 from equipoise.core.output.folder import Record
 from equipoise.core.output.work import WorkFolder
 from equipoise.core.progress import log, progress
@@ -131,6 +132,7 @@ class _Worker:
     """Stores the columns of chunks. Threads may share one."""
 
     def __init__(self, scorers: list[UserScorer], folders: list[WorkFolder]) -> None:
+        reuse_freed_memory()
         self._folders = dict(zip(scorers, folders, strict=True))
 
     def run(self, chunk: _Chunk) -> list[Record] | NotEncodedError:

@@ -72,6 +72,7 @@ def cluster():
 
 
 @pytest.mark.parametrize("workers", [pytest.param(1, marks=pytest.mark.slow), 2])
+@pytest.mark.slow
 def test_any_number_of_workers_gives_the_bytes_of_an_inline_run(cluster, inline, tmp_path, workers):
     assert inline.manifest["outputs"]["samples"] > engine.FAN_IN
     assert digests(on_ray(inline, tmp_path, workers=workers).path) == digests(inline.path)

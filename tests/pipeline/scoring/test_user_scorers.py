@@ -3,6 +3,7 @@
 import re
 import sys
 import textwrap
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -352,6 +353,18 @@ def test_an_interruption_while_columns_are_added_loses_none(monkeypatch):
     with pytest.raises(InputError, match="is not finished"):
         curate(CurateConfig(pool=pool, scores="scores", out="run"))
     assert scored("mine.py:length", pool=pool)[0].drop("length").equals(ours)
+
+
+def test_threads_decode_at_the_same_time(monkeypatch):
+    both, decode = threading.Barrier(2, timeout=20), pictures.with_images
+
+    def meeting(files, how):
+        if files in ([picture(0)], [picture(64)]):
+            both.wait()
+        return decode(files, how)
+
+    monkeypatch.setattr(pictures, "with_images", meeting)
+    assert scored("mine.py:Redness", engine="auto", workers=2)[0]["red"].count() == PAIRS
 
 
 def test_threads_never_share_an_instance():

@@ -6,6 +6,7 @@ from equipoise.pipeline.stages.annotate.joining import lookup
 from support import pools
 from support.pools import column, curate_plainly, uid
 
+pytestmark = pytest.mark.usefixtures("no_charts")
 PAIRS = 120
 
 
