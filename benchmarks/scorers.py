@@ -10,7 +10,7 @@ import polars as pl
 
 from benchmarks import data, jobs, scorer_peer
 from benchmarks.harness import DATA, SCRATCH, Row, median_seconds, require, speedup
-from benchmarks.scoring import FILES, vector_pool
+from benchmarks.scoring import vector_pool
 
 SHARDS, SAMPLES, EXAMPLES = 12, 5000, 10_000
 
@@ -56,14 +56,14 @@ def _examples(table: os.PathLike, array: str) -> os.PathLike:
 
 
 def likeness() -> list[Row]:
-    web, large, peaks = sorted((DATA / "web/pool").glob("*.parquet")), vector_pool(), {}
+    web, large, peaks = sorted((DATA / "web/pool").glob("*.parquet")), vector_pool(4), {}
     like_web, like_large = _examples(web[0], "lite0_img"), _examples(large[0], "l14_img")
     commands = {
         "web": [*web],
         "web, like": [*web, "--like", like_web],
         "large": [*large],
         "large, like": [*large, "--like", like_large],
-        "tenth, like": [large[0], "--like", like_large],
+        "quarter, like": [large[0], "--like", like_large],
     }
     rivals = {
         name: partial(_score, name, peaks, *each, "--no-nearest") for name, each in commands.items()
@@ -78,8 +78,8 @@ def likeness() -> list[Row]:
     work = f"`score --like` with {EXAMPLES:,} examples"
     return [
         row(f"{work}, on the skewed pool, time", "without `--like`", "web, like", "web"),
-        row(f"The same on {FILES / 10:g}M pairs, time", "without `--like`", "large, like", "large"),
-        row("The same, time", "a tenth of them", "large, like", "tenth, like"),
+        row("The same on 400,000 pairs, time", "without `--like`", "large, like", "large"),
+        row("The same, time", "a quarter of them", "large, like", "quarter, like"),
     ]
 
 

@@ -19,12 +19,12 @@ WIDTH, PAIRS_PER_FILE, FILES = 768, 100_000, 10
 _TOPICS = 2000
 
 
-def vector_pool() -> list[Path]:
+def vector_pool(files: int = FILES) -> list[Path]:
     """DataComp's layout, with synthetic vectors: long-tailed topics, and a gap between towers."""
     folder = SCRATCH / "vectors"
     folder.mkdir(parents=True, exist_ok=True)
     centres = np.random.default_rng(0).standard_normal((_TOPICS + 2, WIDTH), np.float32)
-    tables = [folder / f"{number:05d}.parquet" for number in range(FILES)]
+    tables = [folder / f"{number:05d}.parquet" for number in range(files)]
     for number, table in enumerate(tables):
         if table.exists():
             continue
