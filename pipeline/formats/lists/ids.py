@@ -15,6 +15,7 @@ from equipoise.pipeline.formats.sources import compression
 from equipoise.pipeline.formats.sources.errors import noticing_change
 from equipoise.pipeline.formats.sources.ranges import RangeReader
 from equipoise.pipeline.formats.tables.columns import KEY_NAMES
+from equipoise.pipeline.formats.vectors.arrays import read_header
 
 _NAMES = (*KEY_NAMES, "uids", "keys", "ids", "url", "path", "file", "filename", "file_name")
 _TEXT_FILES = (".txt", ".csv", ".tsv", ".json", ".xlsx")
@@ -35,9 +36,6 @@ class IdArray:
         """Read and check the array's header."""
         stream = io.BufferedReader(RangeReader(file))
         try:
-            read_header = np.lib.format.read_array_header_2_0
-            if np.lib.format.read_magic(stream) == (1, 0):
-                read_header = np.lib.format.read_array_header_1_0
             shape, is_by_column, dtype = read_header(stream)
         except (ValueError, EOFError) as error:
             raise InputError(f"{file.url}: not readable as NumPy's array ({error}).") from error

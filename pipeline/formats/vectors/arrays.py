@@ -44,9 +44,6 @@ class Matrix:
         """Read and check the array's header."""
         name = f"{file.url}, array {quote(member)}" if member else file.url
         with _naming_damage(name), _content(file, member) as stream:
-            read_header = np.lib.format.read_array_header_2_0
-            if np.lib.format.read_magic(stream) == (1, 0):
-                read_header = np.lib.format.read_array_header_1_0
             shape, is_by_column, dtype = read_header(stream)
             start = stream.tell()
             base, size = _place(file, member) if member else (0, file.size)
@@ -103,6 +100,13 @@ class Matrix:
         return np.asarray(
             np.frombuffer(content, self.dtype).reshape(-1, self.shape[1])[rows - rows[0]]
         )
+
+
+def read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[np.generic]]:
+    """Read an `.npy` header: the shape, whether the array is stored by column, and the type."""
+    if np.lib.format.read_magic(stream) == (1, 0):
+        return np.lib.format.read_array_header_1_0(stream)
+    return np.lib.format.read_array_header_2_0(stream)
 
 
 def member_names(file: FileInfo) -> list[str]:

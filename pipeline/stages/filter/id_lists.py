@@ -20,7 +20,7 @@ from equipoise.pipeline.job.job import Job
 from equipoise.pipeline.reasons import Reason, count_reasons
 from equipoise.pipeline.stages.annotate.joining.lookup import TIMES
 from equipoise.pipeline.stages.annotate.joining.pairing import pair_up
-from equipoise.pipeline.stages.annotate.joining.side_tables import has_uids, read_side_table
+from equipoise.pipeline.stages.annotate.joining.side_tables import pool_has_uids, read_side_table
 from equipoise.pipeline.stages.annotate.joining.sides import Side, Sides
 from equipoise.pipeline.stages.pairs import REASONS, Pairs
 from equipoise.pipeline.stages.step import Context, Step
@@ -145,14 +145,14 @@ def _read_list(context: Context, work: WorkFolder, name: str, files: Pool) -> Si
             _store(work, number, ids[span.start : span.stop])
     else:
         table = read_side_table(context, work, name, files, fields=None)
-        uses_uids = table.has_uids and _has_uids(context)
+        uses_uids = table.has_uids and pool_has_uids(context)
         return Side(table.rows, table.named_column or ("uid" if uses_uids else "key"))
     return Side(Pairs(work, offsets_of(np.array(list(map(len, spans)), np.int64))), "key")
 
 
 def _columns(context: Context, listed: Side) -> list[str]:
     """List the pool's columns that a list may be of, the likeliest first."""
-    columns = ["key", "uid"] if _has_uids(context) else ["key"]
+    columns = ["key", "uid"] if pool_has_uids(context) else ["key"]
     if listed.column == "uid" or _UID.fullmatch(listed.first_id()):
         columns.reverse()
     if not (named := context.config.join_columns):
@@ -160,10 +160,6 @@ def _columns(context: Context, listed: Side) -> list[str]:
     if listed.column == named[1] != "key":
         return [named[0]]
     return list(dict.fromkeys([*columns, named[0]]))
-
-
-def _has_uids(context: Context) -> bool:
-    return any(context.engine.map("keys", has_uids, context.pairs.partitions, context.pairs))
 
 
 def _spans(count: int) -> list[range]:

@@ -82,7 +82,12 @@ def read_side_table(
     )
 
 
-def has_uids(number: int, rows: Pairs) -> bool:
+def pool_has_uids(context: Context) -> bool:
+    """Check whether any pair of the pool has a uid."""
+    return any(context.engine.map("keys", _has_uids, context.pairs.partitions, context.pairs))
+
+
+def _has_uids(number: int, rows: Pairs) -> bool:
     """Check whether any row of a partition has a uid."""
     table = rows.read(number, ["uid"])
     return "uid" in table.column_names and bool(table["uid"].null_count < len(table))
@@ -141,4 +146,4 @@ def _no_ids(piece: Piece, names: list[str]) -> InputError:
 def _outline(number: int, rows: Pairs, names: list[str]) -> tuple[bool, pa.Table]:
     """Find whether a partition has uids, and the types of these fields as an empty table."""
     fields = rows.read(number, [kept.PREFIX + name for name in names]).schema
-    return has_uids(number, rows), fields.empty_table()
+    return _has_uids(number, rows), fields.empty_table()

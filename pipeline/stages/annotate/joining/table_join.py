@@ -13,7 +13,7 @@ from equipoise.pipeline import layout
 from equipoise.pipeline.pools.opening import OpenPool
 from equipoise.pipeline.recipe import AIMED_RECIPE
 from equipoise.pipeline.stages.annotate.joining.pairing import Pairing, pair_up
-from equipoise.pipeline.stages.annotate.joining.side_tables import SideTable, has_uids
+from equipoise.pipeline.stages.annotate.joining.side_tables import SideTable, pool_has_uids
 from equipoise.pipeline.stages.annotate.joining.sides import Side, Sides
 from equipoise.pipeline.stages.step import Context
 
@@ -82,8 +82,7 @@ class TableJoin:
         context, table, named = self._context, self._table, self._context.config.join_columns
         if named and table.named_column:
             return [(named[0], table.named_column)]
-        pairs = context.pairs
-        if not any(context.engine.map("keys", has_uids, pairs.partitions, pairs)):
+        if not pool_has_uids(context):
             return [("key", "key")]
         return [("uid", "uid")] if table.has_uids else [("key", "key"), ("uid", "key")]
 
