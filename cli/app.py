@@ -38,7 +38,7 @@ def build_app(names: list[str]) -> typer.Typer:
 
     @app.callback()
     def describe() -> None:
-        """Balance a long-tailed image-caption pool, then train and evaluate CLIP heads on it."""
+        """Curate image-caption data for CLIP training, and train and evaluate models on it."""
 
     for name in names:
         run = command(action(name))

@@ -23,7 +23,9 @@ COMMANDS = [
 ]
 
 _CONFIG = typer.Option(
-    "--config", metavar="FILE.toml", help="A TOML file of these options. Flags win over it."
+    "--config",
+    metavar="FILE.toml",
+    help="Read options from this TOML file. Flags on the command line override it.",
 )
 _JSON = typer.Option("--json", help="Print the summary as JSON.")
 

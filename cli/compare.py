@@ -5,7 +5,7 @@ from equipoise.eval.study.config import CompareConfig
 
 
 def run(config: CompareConfig) -> Summary:
-    """Train a grid of curations and losses, and compare them."""
+    """Compare curations or losses by training and evaluating a small model on each."""
     from equipoise.eval.study.differences import headline
     from equipoise.eval.study.job import compare
     from equipoise.eval.study.labels import COMPUTE_HEADER, compute_table, final_table

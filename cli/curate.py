@@ -13,7 +13,7 @@ _LANGUAGES_SHOWN = 20
 
 
 def run(config: CurateConfig) -> Summary:
-    """Match, balance and resample a pool into shards and reports."""
+    """Filter, balance and resample image-caption pairs into training shards and a report."""
     from equipoise.pipeline.curation import curate
 
     return describe(curate(config))

@@ -25,12 +25,15 @@ class DemoConfig(Options):
     """The options of `demo`."""
 
     out: str = option(
-        "Where the demo's files go.", "equipoise-demo", metavar="DIR", path=PathUse.OUTPUT
+        "The folder to write the demo's files to.",
+        "equipoise-demo",
+        metavar="DIR",
+        path=PathUse.OUTPUT,
     )
 
 
 def run(config: DemoConfig) -> Summary:
-    """Run every installed stage on a small synthetic pool, offline."""
+    """Try Equipoise on a small synthetic dataset, without downloading anything."""
     from equipoise.core.files import storage
     from equipoise.eval.demo.pool import write_pool
     from equipoise.pipeline.curation import curate

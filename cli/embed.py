@@ -5,7 +5,7 @@ from equipoise.training.config import EmbedConfig
 
 
 def run(config: EmbedConfig) -> Summary:
-    """Encode images and captions with frozen encoders."""
+    """Encode images and captions with pretrained models, and store the features for `train`."""
     from equipoise.training import embed
 
     features = embed(config)

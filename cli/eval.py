@@ -7,7 +7,7 @@ from equipoise.eval.config import EvalConfig
 
 
 def run(config: EvalConfig) -> Summary:
-    """Score a model on zero-shot tasks and linear probes."""
+    """Evaluate a model on zero-shot classification, retrieval and linear probes."""
     from equipoise.eval.job import evaluate
 
     results = evaluate(config)

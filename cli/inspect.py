@@ -10,7 +10,7 @@ _KEYWORDS_SHOWN = 15
 
 
 def run(config: InspectConfig) -> Summary:
-    """Summarise a run, or explain one keyword or sample."""
+    """Summarise a curated run, or explain what happened to one keyword or sample."""
     from equipoise.pipeline.report import explain
     from equipoise.pipeline.run import open_run
 

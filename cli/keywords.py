@@ -5,7 +5,7 @@ _EXAMPLES = 5
 
 
 def run(config: KeywordsConfig) -> Summary:
-    """Build a keyword list from a pool or any text."""
+    """Build a keyword list for `curate` from captions or any other text."""
     from equipoise.pipeline.keywords import build_keywords
 
     lists = build_keywords(config)

@@ -16,12 +16,19 @@ from equipoise.core.options import Declared
 _INTRODUCTION = """\
 # Options
 
-`make docs` writes this page from the declarations that the flags come from.
+This page lists every command with its options, as `equipoise COMMAND --help` does. `make docs`
+generates it from the code. A *pool* is the set of image-caption pairs that a command reads. "The
+paper" is *The Benefits of Balance* (Liu, Mehta, Pal and Harchaoui, NeurIPS 2024).
 
-Every command also takes `--json`, which prints its summary as JSON, and `--config FILE.toml`, which
-holds the same options by name (`shard-size = 5000`, `pool = ["a", "b"]`). Flags win over the file,
-and paths in it are read as they would be on the command line. Progress goes to standard error. The
-exit status is 0 when done, 2 for bad input or usage, and 1 for anything else.
+Every command also takes these two options:
+
+- `--json` prints the command's summary as JSON.
+- `--config FILE.toml` reads options from a file, with lines such as `shard-size = 5000` or
+  `pool = ["a", "b"]`. Flags on the command line override the file. Relative paths in the file start
+  from the current folder.
+
+Progress is printed to standard error. The exit status is 0 on success, 2 for bad input or usage,
+and 1 for any other failure.
 """
 
 

@@ -11,7 +11,7 @@ _EXAMPLES_SHOWN, _CHARACTERS_SHOWN = 5, 50
 
 
 def run(config: ScoreConfig) -> Summary:
-    """Score each pair: how well its caption fits, how common it is, or whatever you measure."""
+    """Score how well captions match images and how common subjects are, or run your own scorer."""
     from equipoise.pipeline import score
 
     scores = score(config)

@@ -3,7 +3,7 @@ from equipoise.eval.simulation.config import SimulateConfig
 
 
 def run(config: SimulateConfig) -> Summary:
-    """Run the paper's synthetic experiment against its theory."""
+    """Simulate how balancing reduces an estimate's error, and compare that with the theory."""
     from equipoise.eval.simulation.job import simulate
 
     done = simulate(config)

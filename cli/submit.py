@@ -9,7 +9,7 @@ log = logging.getLogger("equipoise")
 
 
 def run(config: SubmitConfig) -> Summary:
-    """Run a command as a job on a Ray cluster."""
+    """Run an Equipoise command as a job on a Ray cluster."""
     from equipoise.core.jobs.server import JobServer
     from equipoise.core.jobs.shipping import ship
     from equipoise.core.jobs.submission import entrypoint, job_variables, start

@@ -7,7 +7,7 @@ _LANGUAGES_SHOWN = 5
 
 
 def run(config: SweepConfig) -> Summary:
-    """Compare thresholds and methods on a run's stored matches."""
+    """Show what other thresholds and methods would do to a run, without curating again."""
     from equipoise.pipeline.report.sweep import sweep
 
     done = sweep(config)

@@ -5,7 +5,7 @@ from equipoise.training.config import TrainConfig
 
 
 def run(config: TrainConfig) -> Summary:
-    """Train CLIP heads on frozen features, with a balanced loss."""
+    """Train a small CLIP model: one projection head on each of two frozen encoders."""
     from equipoise.training import train
 
     model = train(config)

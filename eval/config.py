@@ -26,56 +26,84 @@ class EvalConfig(ImageSizeOption):
     """Which model to evaluate, and on what. Each field is the flag of the same name."""
 
     model: str = option(
-        "A folder from `train`, or a pretrained image-text model, named as for `embed --model`.",
+        "The model to evaluate: a folder that `train` wrote, or a pretrained image-text model, "
+        "named as for `embed --model`.",
         metavar="MODEL",
         positional=True,
         path=PathUse.DATA_OR_NAME,
     )
     dataset: tuple[str, ...] = option(
-        "A folder or URL in clip-benchmark's wds layout, or one of its names. May be repeated.",
+        "A dataset to evaluate on: a name that clip-benchmark knows, such as `wds/vtab/cifar10`, "
+        "or a folder or URL in its WebDataset layout. May be repeated.",
         (),
         metavar="DATASET",
         path=PathUse.DATA_OR_NAME,
     )
-    suite: Literal["paper"] | None = option("Add the paper's eight datasets and tasks.", None)
+    suite: Literal["paper"] | None = option(
+        "Also evaluate on the paper's eight datasets, each with the task that the paper used.", None
+    )
     task: tuple[Task, ...] = option(
-        "May be repeated; each runs on the datasets that suit it. Default: their zero-shot task.",
+        "The task to run, on each dataset that suits it. May be repeated. Default: zero-shot "
+        "classification or retrieval, whichever the dataset is for.",
         (),
     )
     split: str = option(
-        "The split to score. A linear probe learns from `train`.", "test", metavar="NAME"
+        "The split of each dataset to evaluate on. A linear probe is always fitted on the split "
+        "`train`.",
+        "test",
+        metavar="NAME",
     )
     out: str | None = option(
-        "The file or URL for the results.", None, metavar="FILE.json", path=PathUse.OUTPUT
+        "The file or URL to write the results to, as JSON.",
+        None,
+        metavar="FILE.json",
+        path=PathUse.OUTPUT,
     )
     offsets: Literal["retrieval", "classification", "all", "none"] = option(
-        "The zero-shot tasks that subtract the model's balancing offsets.", "retrieval"
+        "Which zero-shot tasks subtract the trained model's offsets from the similarities. "
+        "Offsets correct for images and texts that score high against everything.",
+        "retrieval",
     )
     recall_k: tuple[int, ...] = option(
-        "Depths of recall.", (1, 5, 10), metavar="K,K,...", minimum=1
+        "The values of K at which retrieval reports recall@K.",
+        (1, 5, 10),
+        metavar="K,K,...",
+        minimum=1,
     )
-    all_checkpoints: bool = option("Evaluate every checkpoint, not only the last.", False)
+    all_checkpoints: bool = option(
+        "Evaluate every checkpoint of the model, and not only the last.", False
+    )
     dataset_root: str | None = option(
-        "Where named datasets are; {dataset} and {dataset_cleaned} stand for the name. Default: "
-        "clip-benchmark's copies on Hugging Face for wds/ names, the cache for the others.",
+        "Where to find the datasets that are given by name. In it, {dataset} stands for the "
+        "name, and {dataset_cleaned} for the name with `-` in place of `/`. Default: "
+        "clip-benchmark's copies on Hugging Face for names that start with wds/, and the cache "
+        "for other names.",
         None,
         metavar="ROOT",
     )
     image_encoder: str | None = option(
-        "The model's, if it has moved.", None, metavar="ENCODER", path=PathUse.DATA_OR_NAME
+        "Where the model's image encoder is now, if it has moved since training.",
+        None,
+        metavar="ENCODER",
+        path=PathUse.DATA_OR_NAME,
     )
     text_encoder: str | None = option(
-        "The model's, if it has moved.", None, metavar="ENCODER", path=PathUse.DATA_OR_NAME
+        "Where the model's text encoder is now, if it has moved since training.",
+        None,
+        metavar="ENCODER",
+        path=PathUse.DATA_OR_NAME,
     )
     cache: str | None = option(
-        "For vectors and wds/ downloads. Default: $EQUIPOISE_CACHE, else ~/.cache/equipoise.",
+        "The folder where encoded vectors and downloaded datasets are kept. Default: "
+        "$EQUIPOISE_CACHE, else ~/.cache/equipoise.",
         None,
         metavar="FOLDER",
         path=PathUse.OUTPUT,
     )
-    device: Device = option("`auto` takes a GPU if there is one.", "auto")
+    device: Device = option("Where the model runs. `auto` uses a GPU if there is one.", "auto")
     precision: Precision = option(
-        "Of the encoders. `auto` takes that of the model's features, or float32 for a baseline.",
+        "The precision that the encoders run in. `auto` uses the precision of the features that "
+        "the model was trained on, or float32 for a pretrained model.",
         "auto",
     )
 

@@ -25,13 +25,13 @@ def default_rounds(method: str) -> int:
 
 def rounds_option() -> Any:
     """Declare `--rounds`."""
-    help = "Balancing rounds. Default: 1, or 4 for `pooled`."
+    help = "How many rounds of balancing to run. Default: 1, or 4 for `--method pooled`."
     return option(help, None, metavar="R", minimum=1, maximum=_MAX_ROUNDS)
 
 
 def language_option(effect: str) -> Any:
     """Declare `--language`, with a sentence about what it does for this command."""
-    help = f"The column of each caption's language, or `{DETECT}`. {effect}"
+    help = f"The column that holds each caption's language, or `{DETECT}` to detect it. {effect}"
     return option(help, None, metavar=f"COLUMN|{DETECT}")
 
 
@@ -40,47 +40,59 @@ class PoolOptions(Options):
     """How any command reads a pool."""
 
     caption: str | None = option(
-        "Column, tar member or `json.path` of the caption; a list gives one pair per caption. "
-        "`folder` takes the name of the image's folder. Default: detected.",
+        "Where the caption is: a table's column, a file extension in a tar such as `txt`, or a "
+        "path into JSON such as `json.captions`. A list of captions gives one pair for each. "
+        "`folder` uses the name of the image's folder as its caption. Default: detected.",
         None,
         metavar="FIELD",
     )
     key: str | None = option(
-        "The column or `json.path` that names a sample, in reports and joins. Default: a table's "
-        "usual id column, or the name of a sample's files.",
+        "The column, or path into JSON, that identifies each sample in reports and joins. "
+        "Default: a table's id column, or the name that a sample's files share.",
         None,
         metavar="COLUMN",
     )
     clean: bool = option(
-        "Undo HTML, tools' marker tokens, percent-encoding and mojibake in captions.", False
+        "Clean the captions: remove HTML and marker tokens such as `<image>`, and repair "
+        "percent-encoding and mojibake.",
+        False,
     )
     image: str | None = option(
-        "A table's column of image bytes or paths, or a sample's member. Default: detected.",
+        "Where the image is: a table's column of image bytes or paths, or a file extension in a "
+        "tar such as `jpg`. Default: detected.",
         None,
         metavar="COLUMN",
     )
     image_root: str | None = option(
-        "Where a table's image paths start, a folder or zip. Default: beside the table, else the "
-        "current folder, else a folder nearby.",
+        "The folder or zip file that a table's image paths are relative to. Default: the table's "
+        "folder, else the current folder, else a nearby folder that has the files.",
         None,
         metavar="DIR",
         path=PathUse.DATA,
     )
     encoding: str | None = option(
-        "Code page of text that is not UTF-8 and has no byte-order mark, such as `cp1251`.",
+        "The encoding of text files that are not UTF-8 and have no byte-order mark, such as "
+        "`cp1251`.",
         None,
         metavar="NAME",
     )
     separator: str | None = option(
-        "Field separator of text tables: a character, `tab` or `none`. Default: detected.",
+        "The field separator of CSV and other text tables: one character, `tab`, or `none` if "
+        "each line is one field. Default: detected.",
         None,
         metavar="CHAR",
     )
     quotes: Literal["auto", "csv", "none"] = option(
-        'Whether `"` quotes a field in text tables.', "auto"
+        'How to read `"` in text tables. With `csv` it quotes a field, with `none` it is an '
+        "ordinary character, and `auto` decides from the file.",
+        "auto",
     )
-    header: bool | None = option("Whether text tables have a header. Default: detected.", None)
-    skip_bad: bool = option("Go on past damaged files and samples, and record each loss.", False)
+    header: bool | None = option(
+        "Whether the first row of a text table names its columns. Default: detected.", None
+    )
+    skip_bad: bool = option(
+        "Skip damaged files and samples instead of stopping, and record what was skipped.", False
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -105,118 +117,159 @@ class CurateConfig(EngineOptions, PoolOptions):
     """What to curate and how. Each field is the flag of the same name."""
 
     pool: tuple[str, ...] = option(
-        "Tars, tables, zips or folders: paths, URLs, globs or brace ranges.",
+        "The image-caption pairs to curate: WebDataset tars, tables, zip files or folders. Give "
+        "paths, URLs, globs, or brace ranges such as `{000..099}.tar`.",
         positional=True,
         path=PathUse.DATA,
     )
     keywords: str | None = option(
-        "The keyword list: text lines, a JSON list, or a CSV, Parquet or .xlsx column; or a "
-        "folder with one for each language, such as `de.txt`. "
-        "Default: one is built from the pool, and case is folded.",
+        "The keywords to balance over: a text file with one on each line, a JSON list, or a "
+        "column of a CSV, Parquet or .xlsx file. With --language, it may be a folder with a list "
+        "for each language, such as `de.txt`. Default: a list is built from the captions, and "
+        "matched without regard to case.",
         None,
         metavar="LIST",
         path=PathUse.DRIVER_INPUT,
     )
     out: str = option(
-        "The run folder, a path or URL.", metavar="RUN", operational=True, path=PathUse.OUTPUT
+        "The folder or URL to write the shards and reports to.",
+        metavar="RUN",
+        operational=True,
+        path=PathUse.OUTPUT,
     )
 
-    match: Literal["words", "metaclip", "substring"] = option("The matching rule.", "words")
-    ignore_case: bool = option("Fold case in captions and keywords.", False)
-    language: str | None = language_option("Each gets its own list and its own threshold.")
+    match: Literal["words", "metaclip", "substring"] = option(
+        "How keywords are found in captions. `words` matches whole words, `metaclip` follows "
+        "MetaCLIP's rule exactly, and `substring` also matches inside words.",
+        "words",
+    )
+    ignore_case: bool = option("Match keywords without regard to upper and lower case.", False)
+    language: str | None = language_option(
+        "Each language then gets its own keyword list and its own threshold."
+    )
     where: str | None = option(
-        "Keep pairs by metadata, as in `width >= 200 AND similarity > 0.3`.", None, metavar="SQL"
+        "Keep only the pairs for which this SQL condition is true, such as `width >= 200 AND "
+        "similarity > 0.3`. It can use the pool's metadata, scores and joined columns.",
+        None,
+        metavar="SQL",
     )
     keep: tuple[str, ...] = option(
-        "Keep only the pairs whose uid or key is in this list: a `subset.npy`, a table, or text "
-        "with one to a line. May be repeated.",
+        "Keep only the pairs whose uid or key is in this list: a `subset.npy`, a table, or a "
+        "text file with one id on each line. May be repeated.",
         (),
         metavar="IDS",
         path=PathUse.DATA,
     )
     drop: tuple[str, ...] = option(
-        "Drop the pairs whose uid or key is in this list. May be repeated.",
+        "Drop the pairs whose uid or key is in this list, which is read as for --keep. May be "
+        "repeated.",
         (),
         metavar="IDS",
         path=PathUse.DATA,
     )
     check_images: bool = option(
-        "Drop images that do not decode, and give --where their real `width` and `height`.", False
+        "Decode every image, and drop those that fail. --where then sees each image's real "
+        "`width` and `height`.",
+        False,
     )
     dedup: Literal["none", "caption", "image", "pair", "near"] = option(
-        "Drop exact duplicates across the whole pool; the first pair stays. `near` also drops "
-        "resized, re-encoded, padded, grey and marked copies of an image; the largest stays.",
+        "Drop duplicates across the whole pool. `caption`, `image` and `pair` keep the first of "
+        "the pairs that have the same caption, the same image file, or both. `near` also finds "
+        "copies of an image that were resized, re-encoded, padded, turned grey or watermarked, "
+        "and keeps the largest.",
         "none",
     )
     exclude: tuple[str, ...] = option(
-        "Drop exact copies of the images in this evaluation set. May be repeated.",
+        "Drop the pairs whose image is an exact copy of one in this set, such as a test set. May "
+        "be repeated.",
         (),
         metavar="SET",
         path=PathUse.DATA,
     )
     exclude_near: tuple[str, ...] = option(
-        "As --exclude, with the copies that `--dedup near` finds.",
+        "Like --exclude, but also drop altered copies of the set's images, as `--dedup near` "
+        "finds them. May be repeated.",
         (),
         metavar="SET",
         path=PathUse.DATA,
     )
 
     scores: str | None = option(
-        "The output of `score`, to favour pairs whose caption fits and whose subject is rare. "
-        f"Without --budget, it keeps a tenth of the pool by `{RECIPE}`.",
+        "A folder that `equipoise score` wrote. Curation then favours pairs whose caption "
+        "matches the image and whose subject is rare in the pool, and uses keywords only if you "
+        "give --keywords or a threshold. Use it with --budget: otherwise it keeps only a tenth "
+        f"of the pool, drawn with the weight `{RECIPE}`.",
         None,
         metavar="SCORES",
         path=PathUse.DATA,
     )
     join: tuple[str, ...] = option(
-        "Add a side table's columns, for --where, --weight and --balance-on. May be repeated.",
+        "Add this table's columns to the pairs, for use in --where, --weight and --balance-on. "
+        "May be repeated.",
         (),
         metavar="TABLE",
         path=PathUse.DATA,
     )
     join_on: str | None = option(
-        "What side tables and scores are joined by, such as `url` or `caption`. POOL=TABLE names "
-        "a column on each side. Default: `uid`, or else the key.",
+        "The column that matches pairs to the rows of --join, --scores, --keep and --drop, such "
+        "as `url` or `caption`. If its name differs on the two sides, write "
+        "POOL_COLUMN=TABLE_COLUMN. Default: `uid` if both sides have it, else the key.",
         None,
         metavar="COLUMN",
     )
     weight: str | None = option(
-        "Multiply each pair's weight, as in `exp(aesthetic)`. Null or 0 drops it.",
+        "Multiply each pair's weight by this SQL expression, such as `exp(aesthetic)`. A result "
+        "of null or 0 drops the pair. It replaces the weight that --scores would give.",
         None,
         metavar="SQL",
     )
     balance_on: tuple[str, ...] = option(
-        "Give a column's values these shares of the output: `even`, `sqrt` of their counts, those "
-        "of the `pool`, or a `value,weight` table. May be repeated.",
+        "Set the share of the output that each value of a column gets. TARGET is `even` for "
+        "equal shares, `sqrt` for shares in proportion to the square root of each value's count, "
+        "`pool` for the shares in the pool, or a table with the columns `value,weight`. May be "
+        "repeated.",
         (),
         metavar="COLUMN=TARGET",
         path=PathUse.DRIVER_INPUT_AFTER_EQUALS,
     )
 
-    method: Literal[Method, "none"] = option("How keywords weight a pair.", "balance")
+    method: Literal[Method, "none"] = option(
+        "How keyword matches become weights. `balance` spreads each pair over all of its "
+        "keywords, as in the paper. `single` uses only its rarest keyword. `pooled` aims at the "
+        "keyword counts of the output itself. `metaclip` is MetaCLIP's sampling rule. `none` "
+        "gives keywords no effect on the weights.",
+        "balance",
+    )
     threshold: int | None = option(
-        "Cap each keyword's count at T in the target; with --language, in the largest language.",
+        "Flatten the common keywords: in the target distribution, each keyword counts for at "
+        "most T matches. With --language, T applies to the largest language. Default: chosen by "
+        "--tail-share.",
         None,
         metavar="T",
         minimum=1,
         maximum=10**15,
     )
     tail_share: float | None = option(
-        "Take the smallest T at which keywords with count ≤ T hold this share of all matches. "
-        f"Default: {DEFAULT_TAIL_SHARE}.",
+        "Choose --threshold automatically, as the smallest T at which the keywords with at most "
+        f"T matches hold this share of all matches. Default: {DEFAULT_TAIL_SHARE}.",
         None,
         metavar="P",
         minimum=0,
         maximum=1,
     )
     target: str | None = option(
-        "Your own `keyword,weight` table.", None, metavar="FILE", path=PathUse.DRIVER_INPUT
+        "Balance toward your own distribution of keywords, instead of a threshold. FILE is a "
+        "table with the columns `keyword,weight`.",
+        None,
+        metavar="FILE",
+        path=PathUse.DRIVER_INPUT,
     )
     rounds: int | None = rounds_option()
 
     budget: int | None = option(
-        "How many samples training will see, such as 102400, 10M or 1.28B. It chooses the size, "
-        "and repeats the better pairs under a soft cap.",
+        "How many samples training will see over all epochs, such as 102400, 10M or 1.28B. "
+        "Curation then chooses how many samples to write, and how often to repeat the pairs with "
+        "high weights.",
         None,
         metavar="N",
         minimum=1,
@@ -224,8 +277,8 @@ class CurateConfig(EngineOptions, PoolOptions):
         is_count=True,
     )
     size: int | None = option(
-        "Samples to write. Default: the eligible pairs, or what --budget, `metaclip` or --scores "
-        "chooses.",
+        "How many samples to write, counting repeats. Default: one for each pair that has a "
+        "weight, unless --budget, --scores or `--method metaclip` chooses the number.",
         None,
         metavar="N",
         minimum=1,
@@ -233,30 +286,44 @@ class CurateConfig(EngineOptions, PoolOptions):
         is_count=True,
     )
     max_repeats: int | None = option(
-        "The most copies of one pair; 1 gives a plain subset.", None, metavar="M", minimum=1
+        "Write at most this many copies of any pair. With 1, the output is a subset without "
+        "repeats.",
+        None,
+        metavar="M",
+        minimum=1,
     )
     sampler: Literal["systematic", "multinomial", "top"] = option(
-        "`systematic` rounds each pair's expected copies; `multinomial` draws with replacement; "
-        "`top` takes the highest weights.",
+        "How weights become copies. `systematic` rounds each pair's expected number of copies up "
+        "or down at random. `multinomial` draws with replacement. `top` takes the pairs with the "
+        "highest weights, once each.",
         "systematic",
     )
-    seed: int = option("Seed of the draw and the shuffle.", 0, metavar="S", minimum=0)
+    seed: int = option("The random seed for sampling and shuffling.", 0, metavar="S", minimum=0)
     shard_size: int = option(
-        "The most samples in a shard.", 10_000, metavar="N", minimum=1, maximum=10**6
+        "The largest number of samples in one output shard.",
+        10_000,
+        metavar="N",
+        minimum=1,
+        maximum=10**6,
     )
     image_format: Literal["jpg", "png", "webp"] | None = option(
-        "Write every image in this format. One that is in it already keeps its bytes.", None
+        "Convert the written images to this format. An image that is already in it is not "
+        "re-encoded, unless --max-side shrinks it.",
+        None,
     )
     max_side: int | None = option(
-        "Shrink the written images whose longer side is over N pixels.",
+        "Shrink the written images so that their longer side is at most N pixels.",
         None,
         metavar="N",
         minimum=1,
     )
-    no_shards: bool = option("Write only the reports and `subset.npy`.", False)
+    no_shards: bool = option(
+        "Write no shards: only the reports and, if the pairs have uids, `subset.npy`.", False
+    )
 
     overwrite: bool = option(
-        "Replace a run that had other input or options, redoing only what they affect.",
+        "Replace a run in --out that had other input or options. Work that the change does not "
+        "affect is reused.",
         False,
         operational=True,
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from equipoise.core.errors import InputError
 from equipoise.core.options import PathUse, option
 from equipoise.pipeline.config import MAX_STEPS_OF_BALANCING
-from equipoise.pipeline.scoring.options import EncoderOptions, ShardOptions
+from equipoise.pipeline.scoring.options import EncoderOptions, ShardOptions, workers_option
 from equipoise.training.recipe import MAX_BATCH, PRESETS, Preset, Recipe
 
 
@@ -14,13 +14,13 @@ class EmbedConfig(EncoderOptions, ShardOptions):
     """What to encode, and with which encoders. Each field is the flag of the same name."""
 
     shards: tuple[str, ...] = option(
-        "A curated run, or any pool that `curate` reads.",
+        "The pairs to encode: a folder that `curate` wrote, or a pool in any format that it reads.",
         metavar="SHARDS",
         positional=True,
         path=PathUse.DATA,
     )
     out: str = option(
-        "The folder or URL for the features.",
+        "The folder or URL to write the features to.",
         metavar="FEATURES",
         operational=True,
         path=PathUse.OUTPUT,
@@ -37,58 +37,93 @@ class TrainConfig(EncoderOptions, ShardOptions):
     """What to train on, and how. Each field is the flag of the same name."""
 
     source: tuple[str, ...] = option(
-        "Features, or a run or pool to embed first.",
+        "A folder of features that `embed` wrote. If you name the encoders, it may instead be a "
+        "curated run or a pool, which is embedded first.",
         metavar="SOURCE",
         positional=True,
         path=PathUse.DATA,
     )
     out: str = option(
-        "The folder or URL for the model.", metavar="MODEL", operational=True, path=PathUse.OUTPUT
+        "The folder or URL to write the model to.",
+        metavar="MODEL",
+        operational=True,
+        path=PathUse.OUTPUT,
     )
     preset: Preset = option(
-        "The heads, the optimiser and the defaults below. `words` learns its own word vectors, "
-        "and ignores the text encoder's.",
+        "The shape of the heads, the optimiser, and the defaults of the options below. `tuned` "
+        "trains linear heads with AdamW. `paper` follows the paper's experiments. `words` learns "
+        "word vectors from scratch instead of using the text encoder.",
         "tuned",
     )
     k: int | None = option(
-        "Balancing steps in the loss; 1 is the usual CLIP loss.",
+        "How many balancing steps the loss takes. 1 gives the usual CLIP loss. Default: 2, or 1 "
+        "for `--preset words`.",
         None,
         metavar="K",
         minimum=0,
         maximum=MAX_STEPS_OF_BALANCING,
     )
     batch_size: int | None = option(
-        "Pairs in a step, over all workers.", None, metavar="N", minimum=2, maximum=MAX_BATCH
+        "How many pairs each step uses, over all workers together. Default: 256, or 512 for "
+        "`--preset paper`.",
+        None,
+        metavar="N",
+        minimum=2,
+        maximum=MAX_BATCH,
     )
     steps: int | None = option(
-        "Optimiser steps. Default: the preset's passes over the data.", None, metavar="N", minimum=1
+        "How many optimiser steps to take. Default: 12 epochs, or 15 for `--preset paper`, and "
+        "at least 200 steps.",
+        None,
+        metavar="N",
+        minimum=1,
     )
     learning_rate: tuple[float, ...] = option(
-        "One rate, or several to choose from on held-out pairs.",
+        "The learning rate. If you give several, each is tried, and the one that does best on "
+        "held-out pairs is used. Default: 0.003; `--preset paper` tries five.",
         (),
         metavar="R,R,...",
         maximum=1000,
     )
-    weight_decay: float | None = option("Weight decay.", None, metavar="W", minimum=0)
+    weight_decay: float | None = option(
+        "The optimiser's weight decay. Default: 1, or 0.01 for `--preset paper`.",
+        None,
+        metavar="W",
+        minimum=0,
+    )
     scale: float | None = option(
-        "What cosines are multiplied by to give logits.", None, metavar="S", minimum=1, maximum=1000
+        "The factor that turns cosines into logits, which is the inverse of the temperature. "
+        "Default: 14, or 100 for `--preset paper`.",
+        None,
+        metavar="S",
+        minimum=1,
+        maximum=1000,
     )
     holdout: float = option(
-        "The share of images kept out of training, to report their retrieval recall.",
+        "Keep this share of the images out of training, and report the retrieval recall on them.",
         0.0,
         metavar="SHARE",
         minimum=0,
         maximum=0.5,
     )
     checkpoints: int = option(
-        "How many to keep, evenly spaced.", 5, metavar="N", minimum=1, maximum=1000
+        "How many checkpoints to keep, evenly spaced over the training steps.",
+        5,
+        metavar="N",
+        minimum=1,
+        maximum=1000,
     )
     seed: int = option(
-        "Decides the first weights, the batches and the dropout.",
+        "The random seed for the initial weights, the batches and the dropout.",
         0,
         metavar="S",
         minimum=0,
         maximum=2**63 - 1,
+    )
+    workers: int | None = workers_option(
+        "How many workers encode the pairs and train the model. Several workers train together "
+        "under Ray Train. Default: one per GPU. Without GPUs, encoding uses one per CPU, and "
+        "training uses one worker."
     )
 
     def __post_init__(self) -> None:

@@ -12,7 +12,8 @@ class ClusterOptions(Options):
     """The option that names a Ray cluster."""
 
     address: str | None = option(
-        "A Ray cluster to run on, such as `auto`. Default: $RAY_ADDRESS, else this machine.",
+        "The address of a Ray cluster to run on, such as `auto` on one of its nodes. Default: "
+        "$RAY_ADDRESS if it is set, else the job runs on this machine.",
         None,
         metavar="ADDRESS",
         operational=True,
@@ -24,13 +25,14 @@ class EngineOptions(ClusterOptions):
     """For commands whose tasks can also run without Ray."""
 
     engine: Literal["auto", "ray", "inline"] = option(
-        "`inline` uses one core. `auto` uses all in this process, and Ray for a named cluster or a "
-        "long job.",
+        "How to run the job's tasks. `inline` runs them one at a time, and `ray` runs them on "
+        "Ray. `auto` uses threads in this process, and switches to Ray if a cluster is named or "
+        "the job is large.",
         "auto",
         operational=True,
     )
     workers: int | None = option(
-        "Tasks to run at once. Default: one per CPU.",
+        "How many tasks to run at once. Default: one per CPU.",
         None,
         metavar="N",
         minimum=1,

@@ -11,7 +11,7 @@ from typing import Any
 from equipoise.core.errors import InputError, quote
 from equipoise.core.options import PathUse, declarations, option
 from equipoise.pipeline.config import MAX_STEPS_OF_BALANCING, CurateConfig, PoolOptions
-from equipoise.pipeline.scoring.options import ImageSizeOption, WorkerOptions
+from equipoise.pipeline.scoring.options import ImageSizeOption, WorkerOptions, workers_option
 from equipoise.training.recipe import MAX_BATCH, Preset
 
 RANDOM, WHOLE_POOL = "random", "whole pool"
@@ -79,10 +79,21 @@ class CompareConfig(WorkerOptions):
     """Which study to run, and where. Each field is the flag of the same name."""
 
     study: str = option(
-        "The study file.", metavar="STUDY.toml", positional=True, keys_from=(CurateConfig, Grid)
+        "A TOML file that names the pool, the encoders, the curations and the datasets to "
+        "evaluate on. docs/studies.md describes its keys.",
+        metavar="STUDY.toml",
+        positional=True,
+        keys_from=(CurateConfig, Grid),
     )
     out: str = option(
-        "The folder or URL for the results.", metavar="DIR", operational=True, path=PathUse.OUTPUT
+        "The folder or URL to write the tables, figures and report to.",
+        metavar="DIR",
+        operational=True,
+        path=PathUse.OUTPUT,
+    )
+    workers: int | None = workers_option(
+        "How many workers encode the pool and train the study's models, one model each at a time. "
+        "Default: one per GPU, or one per CPU if no GPU is used."
     )
 
 

@@ -20,57 +20,78 @@ class ScoreConfig(EncoderOptions, ShardOptions):
     """What to score and how. Each field is the flag of the same name."""
 
     pool: tuple[str, ...] = option(
-        "Any pool that `curate` reads. Our scorers need its images, or tables with their vectors.",
+        "The pairs to score, in any format that `curate` reads. The built-in scorers need the "
+        "images, or vectors that are stored with the pool.",
         positional=True,
         path=PathUse.DATA,
     )
     out: str = option(
-        "The folder or URL for the scores.", metavar="SCORES", operational=True, path=PathUse.OUTPUT
+        "The folder or URL to write the scores to.",
+        metavar="SCORES",
+        operational=True,
+        path=PathUse.OUTPUT,
     )
-    model: str | None = model_option(f" Default: the pool's own vectors, else {DEFAULT_MODEL}.")
+    model: str | None = model_option(
+        f"Default: the vectors that are stored with the pool if it has any, else {DEFAULT_MODEL}."
+    )
     scorer: tuple[str | Scorer | type, ...] = option(
-        "Run this function or class on batches of pairs, and store the columns that it returns. "
-        "`pairs` and `nearest` name ours, which are the default. May be repeated.",
+        "Run your own function or class on batches of pairs, and store the columns that it "
+        "returns. Only the scorers that you name are then run, so add `--scorer pairs` and "
+        "`--scorer nearest` to keep the two default ones. May be repeated.",
         (),
         metavar="FILE.py:NAME",
         path=PathUse.CODE,
     )
     like: str | None = option(
-        "Examples of your task, for the column `like`, by which `curate --budget` aims at it: a "
-        "text file of prompts, a folder or pool of images, or an .npy file of vectors.",
+        "Examples of your task: a text file of prompts, a folder or pool of images, or an .npy "
+        "file of vectors. This adds the column `like`, with which `curate --budget` favours the "
+        "pairs that resemble them.",
         None,
         metavar="EXAMPLES",
         path=PathUse.DATA,
     )
     label: tuple[str, ...] = option(
-        "Write the prompt that best fits each image into the column NAME. PROMPTS is a text file, "
-        "or a list with commas. May be repeated.",
+        "Label each image with the prompt that fits it best, in a new column NAME. PROMPTS is a "
+        "text file with one prompt on each line, or a list separated by commas. May be repeated.",
         (),
         metavar="NAME=PROMPTS",
         path=PathUse.DRIVER_INPUT_AFTER_EQUALS,
     )
     heads: Literal["auto", "fit", "none"] = option(
-        "`none` compares image and text vectors as they are, and `fit` learns a projection for "
-        "each. `auto` fits only where the raw vectors cannot be compared, or clearly do worse.",
+        "Whether to learn linear projections (heads) that put the image and text vectors in one "
+        "space. `fit` learns them from the pool, and `none` compares the vectors as they are. "
+        "`auto` learns them only if the vectors cannot be compared directly, or clearly do worse "
+        "without.",
         "auto",
     )
     k: int = option(
-        "Balancing steps in `alignment`: 1, which is negCLIPLoss, or an even number.",
+        "How many balancing steps go into the score `alignment`. It must be an even number, or "
+        "1, which gives negCLIPLoss.",
         20,
         metavar="K",
         minimum=1,
         maximum=MAX_STEPS_OF_BALANCING,
     )
     scale: float | None = option(
-        "What cosines are multiplied by to give logits. Default: 20 under fitted heads, "
-        "else the likeliest from 5 to 100; 100 for --label.",
+        "The factor that turns cosines into logits, which is the inverse of the temperature. "
+        "Default: 20 with fitted heads, else the value from 5 to 100 that fits the pool best; "
+        "100 for --label.",
         None,
         metavar="S",
         minimum=1,
         maximum=1000,
     )
-    nearest: bool = option("Search for `nearest`, which can double the time.", True)
-    seed: int = option("Decides the samples for heads and banks.", 0, metavar="S", minimum=0)
+    nearest: bool = option(
+        "Whether to compute the score `nearest`, each image's highest similarity to an earlier "
+        "one. The search can double the job's time.",
+        True,
+    )
+    seed: int = option(
+        "The random seed for the sample of pairs that the built-in scorers are fitted on.",
+        0,
+        metavar="S",
+        minimum=0,
+    )
 
     @property
     def scorers(self) -> list[str | Scorer | type]:

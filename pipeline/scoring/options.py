@@ -19,8 +19,16 @@ TEXT_ENCODERS = "a Hugging Face id, a folder or open_clip:ARCH/TAG"
 
 def model_option(default: str = "") -> Any:
     """Declare `--model`, with a sentence about its default if it has one."""
-    help = f"An image-text model, for both towers: {TEXT_ENCODERS}. NAME@REVISION pins a revision."
-    return option(help + default, None, metavar="NAME", path=PathUse.DATA_OR_NAME)
+    help = (
+        f"An image-text model that encodes both the images and the texts: {TEXT_ENCODERS}. "
+        f"Write NAME@REVISION to pin a revision. {default}"
+    )
+    return option(help.strip(), None, metavar="NAME", path=PathUse.DATA_OR_NAME)
+
+
+def workers_option(help: str) -> Any:
+    """Declare `--workers` for a job that encodes or trains, with what they do in that job."""
+    return option(help, None, metavar="N", minimum=1, maximum=1024, operational=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +36,8 @@ class ImageSizeOption(Options):
     """The resolution of an image encoder."""
 
     image_size: int | None = option(
-        "Run the image encoder on squares of this many pixels. Default: the model's own size.",
+        "Run the image encoder on images of N × N pixels. A smaller size is faster and less "
+        "accurate. Default: the model's own size.",
         None,
         metavar="N",
         minimum=1,
@@ -42,13 +51,13 @@ class EncoderOptions(ImageSizeOption):
 
     model: str | None = model_option()
     image_encoder: str | None = option(
-        f"In place of --model, for images: {IMAGE_ENCODERS}.",
+        f"The model that encodes the images, instead of --model: {IMAGE_ENCODERS}.",
         None,
         metavar="ENCODER",
         path=PathUse.DATA_OR_NAME,
     )
     text_encoder: str | None = option(
-        f"In place of --model, for texts: {TEXT_ENCODERS}.",
+        f"The model that encodes the texts, instead of --model: {TEXT_ENCODERS}.",
         None,
         metavar="ENCODER",
         path=PathUse.DATA_OR_NAME,
@@ -76,30 +85,30 @@ class WorkerOptions(EngineOptions):
     """Where and how a job that encodes or trains runs."""
 
     cache: str | None = option(
-        "Where vectors are kept for later jobs. Default: $EQUIPOISE_CACHE, else "
-        "~/.cache/equipoise; on a cluster, `cache` inside the features.",
+        "The folder where encoded vectors are kept, so that later jobs can reuse them. Default: "
+        "$EQUIPOISE_CACHE, else ~/.cache/equipoise; on a cluster, a folder `cache` inside the "
+        "output.",
         None,
         metavar="FOLDER",
         operational=True,
         path=PathUse.OUTPUT,
     )
-    device: Device = option("`auto` takes GPUs where there are any.", "auto", operational=True)
+    device: Device = option(
+        "Where models run. `auto` uses GPUs if there are any.", "auto", operational=True
+    )
     precision: Precision = option(
-        "Of the encoders. `auto` takes half precision where the device has it. That also decodes "
-        "large JPEGs at reduced size.",
+        "The precision that the encoders run in. `auto` uses half precision if the device "
+        "supports it. Half precision also decodes large JPEGs at a reduced size, for speed.",
         "auto",
     )
-    workers: int | None = option(
-        "Workers to encode or train with. Default: one per GPU; without GPUs, one per CPU to "
-        "encode and one in all to train a model. Several train under Ray Train.",
-        None,
-        metavar="N",
-        minimum=1,
-        maximum=1024,
-        operational=True,
+    workers: int | None = workers_option(
+        "How many workers process the pairs at once. Default: one per GPU, or one per CPU if no "
+        "GPU is used."
     )
     overwrite: bool = option(
-        "Replace what a job with other data or options left in --out.", False, operational=True
+        "Replace the results that a job with other input or options left in --out.",
+        False,
+        operational=True,
     )
 
 
@@ -108,12 +117,13 @@ class ShardOptions(WorkerOptions, PoolOptions):
     """How a pool's pairs become vectors."""
 
     vectors: str | None = option(
-        "The pool's own vectors: `l14` for l14_img and l14_txt, or two names. Default: detected.",
+        "Which of the vectors stored with the pool to use: the names of the image and text "
+        "vectors, or a prefix, such as `l14` for l14_img and l14_txt. Default: detected.",
         None,
         metavar="IMAGE,TEXT",
     )
     max_skipped: float = option(
-        "Stop if more than this share of pairs lack a usable caption, image or vector.",
+        "Stop the job if more than this share of the pairs has no usable caption, image or vector.",
         0.05,
         metavar="SHARE",
         minimum=0,

@@ -17,42 +17,48 @@ class KeywordsConfig(EngineOptions, PoolOptions):
     """What to build a keyword list from. Each field is the flag of the same name."""
 
     pool: tuple[str, ...] = option(
-        "A pool as for `curate`, or any text files.", positional=True, path=PathUse.DATA
+        "The text to take keywords from: a pool in any format that `curate` reads, or plain text "
+        "files.",
+        positional=True,
+        path=PathUse.DATA,
     )
     out: str = option(
-        "The file to write, or with --language a folder.",
+        "The file to write the list to. With --language, a folder that gets one list for each "
+        "language.",
         metavar="LIST",
         operational=True,
         path=PathUse.OUTPUT,
     )
-    language: str | None = language_option("Each gets its own list.")
+    language: str | None = language_option("Each language then gets its own list.")
     min_count: int | None = option(
-        f"How often a keyword must occur. Default: {USUAL_MIN_COUNT}, or less in little text.",
+        "How many times a word or phrase must occur to become a keyword. Default: "
+        f"{USUAL_MIN_COUNT}, or less if there is little text.",
         None,
         metavar="N",
         minimum=1,
         maximum=10**15,
     )
     size: int = option(
-        "The most keywords to take from the text, for each language.",
+        "The largest number of keywords to take from the text, for each language.",
         DEFAULT_LIST_SIZE,
         metavar="N",
         minimum=1,
         maximum=limits.KEYWORDS,
     )
     include: tuple[str, ...] = option(
-        "Add this list, or folder of lists by language. May be repeated.",
+        "Also include the keywords of this list, or of a folder with a list for each language. "
+        "May be repeated.",
         (),
         metavar="LIST",
         path=PathUse.DRIVER_INPUT,
     )
     wordnet: str | None = option(
-        "Add the lemmas of this copy of WordNet: a folder, zip or tar.",
+        "Also include the lemmas of WordNet, from your copy of it in this folder, zip or tar file.",
         None,
         metavar="PATH",
         path=PathUse.DRIVER_INPUT,
     )
-    overwrite: bool = option("Replace a list that exists.", False, operational=True)
+    overwrite: bool = option("Replace the list in --out if there is one.", False, operational=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
