@@ -85,7 +85,7 @@ format: $(READY)
 	$(BIN)/ruff format .
 
 docs: $(READY)
-	$(BIN)/python -m equipoise.cli.reference > docs/options.md
+	$(BIN)/python -m equipoise.cli.reference docs
 
 # `make bench ONLY="matching loss"` runs some of them.
 bench: $(READY)

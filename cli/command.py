@@ -57,7 +57,8 @@ def options_of(action: Action) -> type[Options]:
 
 def own_first(options: type[Options]) -> list[Declared]:
     """The order for help: a command's own options, then those that it inherits."""
-    return sorted(declarations(options), key=lambda each: each.name not in options.__annotations__)
+    own = {name: place for place, name in enumerate(options.__annotations__)}
+    return sorted(declarations(options), key=lambda each: own.get(each.name, len(own)))
 
 
 def command(action: Action) -> Callable[..., None]:

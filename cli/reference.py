@@ -1,7 +1,10 @@
-"""The page of options, made from their declarations. `make docs` writes it."""
+"""Writes the generated pages for `make docs`: the options, and the Python reference."""
 
 import inspect
+import sys
+from pathlib import Path
 
+from equipoise.cli.api_reference import api_reference
 from equipoise.cli.command import (
     COMMANDS,
     action,
@@ -33,6 +36,7 @@ and 1 for any other failure.
 
 
 def reference() -> str:
+    """Write the page of options, from their declarations."""
     return "\n".join([_INTRODUCTION, *map(_section, COMMANDS)])
 
 
@@ -53,4 +57,5 @@ def _row(declared: Declared) -> str:
 
 
 if __name__ == "__main__":
-    print(reference(), end="")
+    for page, text in {"options.md": reference(), "api.md": api_reference()}.items():
+        Path(sys.argv[1], page).write_text(text, encoding="utf-8")

@@ -2,7 +2,10 @@
 
 
 class InputError(ValueError):
-    """Bad input or usage. The message names the file, the place, the cause and the next step."""
+    """Raised for bad input or options. It is a `ValueError`.
+
+    The message names the file, the place in it, the cause, and what to do next.
+    """
 
 
 class AccessError(InputError):
@@ -22,7 +25,10 @@ class EncodingError(DamagedFileError):
 
 
 class JobError(RuntimeError):
-    """The surroundings failed, as with a full disk. The same command resumes afterwards."""
+    """Raised when storage or the cluster fails, as with a full disk. It is a `RuntimeError`.
+
+    Once the cause is removed, the same call or command resumes the job.
+    """
 
 
 def quote(text: object, limit: int = 60) -> str:

@@ -1,4 +1,4 @@
-"""Benchmarks of trained models, comparison studies and the simulation."""
+"""Evaluate models, and compare curations. This package needs the extra `train`."""
 
 from typing import TYPE_CHECKING
 

@@ -23,7 +23,7 @@ PAPER_SUITE: dict[str, Task] = {
 
 @dataclass(frozen=True, kw_only=True)
 class EvalConfig(ImageSizeOption):
-    """Which model to evaluate, and on what. Each field is the flag of the same name."""
+    """Which model `evaluate` measures, and on which datasets and tasks."""
 
     model: str = option(
         "The model to evaluate: a folder that `train` wrote, or a pretrained image-text model, "

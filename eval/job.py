@@ -21,7 +21,17 @@ from equipoise.training.model import MODEL, SavedModel
 
 
 def evaluate(config: EvalConfig) -> list[dict[str, Any]]:
-    """One result for each dataset, task and checkpoint, with clip-benchmark's fields."""
+    """Evaluate a model on zero-shot classification, retrieval or linear probes.
+
+    If `config.out` is set, the results are also written there as JSON, after each one.
+
+    Returns:
+        One dictionary for each dataset, task and checkpoint. It has clip-benchmark's fields, such
+        as `dataset`, `task` and `metrics`.
+
+    Raises:
+        InputError: If the model or a dataset cannot be read, or the options are bad.
+    """
     out = config.out and _results_file(config.out)
     results = []
     try:

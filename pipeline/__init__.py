@@ -1,4 +1,4 @@
-"""Curation: score pairs, match captions against keywords, balance, resample and write shards."""
+"""Score and curate image-caption pairs, and read the results."""
 
 from typing import TYPE_CHECKING
 

@@ -114,7 +114,7 @@ class PoolOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class CurateConfig(EngineOptions, PoolOptions):
-    """What to curate and how. Each field is the flag of the same name."""
+    """What `curate` reads, how it chooses pairs, and where it writes them."""
 
     pool: tuple[str, ...] = option(
         "The image-caption pairs to curate: WebDataset tars, tables, zip files or folders. Give "

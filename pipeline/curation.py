@@ -82,9 +82,18 @@ STEPS: list[Step] = [
 
 
 def curate(config: CurateConfig) -> Run:
-    """Curate a pool into `config.out`. Called again, it finishes whatever is left to do.
+    """Filter, balance and resample a pool, and write shards and reports to `config.out`.
 
-    Raises `InputError` for bad input or options, and `JobError` when storage fails.
+    Called again with the same input and options, it resumes an unfinished job, and returns a
+    finished one without repeating its work.
+
+    Returns:
+        The finished run, with its counts, shards and report tables.
+
+    Raises:
+        InputError: If the input or the options are bad, or `config.out` holds the results of a
+            different job and `config.overwrite` is not set.
+        JobError: If storage or the cluster fails. Call the function again to resume.
     """
     out, notes, clock = storage.absolute(config.out), Notes(config.skip_bad), Stopwatch()
     with clock.timing("list"):

@@ -70,9 +70,17 @@ class AddKeywords(Step):
 
 
 def build_keywords(config: KeywordsConfig) -> dict[str, list[str]]:
-    """Write a list to `config.out`, or one for each language. Returns the keywords of each file.
+    """Build a keyword list from captions or other text, and write it to `config.out`.
 
-    Raises `InputError` for bad input or options, and `JobError` when storage fails.
+    With `config.language`, it writes one list for each language.
+
+    Returns:
+        The keywords of each list that was written, by the path of its file.
+
+    Raises:
+        InputError: If the input or the options are bad, or the list exists and `config.overwrite`
+            is not set.
+        JobError: If storage or the cluster fails.
     """
     out, notes = storage.absolute(config.out), Notes(config.skip_bad)
     work, reading = f"{out}.work", _as_curation(config)

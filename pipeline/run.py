@@ -34,47 +34,71 @@ LANGUAGES_SCHEMA = pl.Schema(
 
 @dataclass(frozen=True)
 class Run:
-    """A run folder. `manifest` is its `run.json`; tables are read when asked for."""
+    """A finished run of `curate`. Get one from `curate` or `open_run`.
+
+    Its tables are polars frames, and each is read when you ask for it.
+
+    Attributes:
+        path: The run's folder or URL.
+        manifest: The contents of its `run.json`.
+    """
 
     path: str
     manifest: dict[str, Any] = field(repr=False)
 
     @property
     def counts(self) -> dict[str, Any]:
-        """`read`, `matched`, `selected`, `written`, and `dropped` by reason."""
+        """How many pairs reached each stage.
+
+        `read` counts all pairs, `matched` those with a keyword, and `selected` those with at least
+        one copy in the output. `written` counts the copies. `dropped` maps each reason for leaving
+        a pair out to its count.
+        """
         return dict(self.manifest["counts"])
 
     @property
     def options(self) -> dict[str, Any]:
+        """The options that the run was made with, by field name."""
         return dict(self.manifest["options"])
 
     @property
     def shards(self) -> list[str]:
+        """The paths or URLs of the WebDataset shards, in order."""
         numbers = range(self.manifest["outputs"]["shards"])
         return [f"{self.path}/{layout.shard_file(number)}" for number in numbers]
 
     def keywords(self) -> pl.DataFrame:
+        """Read a row for each keyword, with its share in the pool, the target and the output."""
         return self._table(layout.KEYWORDS)
 
     def rounds(self) -> pl.DataFrame:
+        """Read a row for each balancing step, with the distances from the target after it."""
         return self._table(layout.ROUNDS)
 
     def marginals(self) -> pl.DataFrame:
-        """A row for each value of each column of `--balance-on`."""
+        """Read a row for each value of each column of `--balance-on`.
+
+        It has the value's share in the pool, in the target and in the output. The table is empty if
+        the run did not use that option.
+        """
         if self.manifest["format_version"] < 2:
             return pl.DataFrame(schema=MARGINALS_SCHEMA)
         return self._table(layout.MARGINALS)
 
     def languages(self) -> pl.DataFrame:
-        """A row for each language under `--language`, largest first."""
+        """Return a row for each language under `--language`, with the largest first."""
         return pl.DataFrame(self.manifest.get("languages"), LANGUAGES_SCHEMA)
 
     def losses(self) -> pl.DataFrame:
-        """What `--skip-bad` passed over."""
+        """Read the `source` and the `problem` of the damage that `--skip-bad` skipped."""
         return self._table(layout.LOSSES)
 
     def samples(self) -> pl.LazyFrame:
-        """One row per pair read, in pool order. Lazy, since it is as long as the pool."""
+        """Scan a row for each pair that was read, in pool order.
+
+        A row has the pair's `key`, `caption`, `weight` and number of `copies`, and in `dropped` the
+        reason if it was left out. The frame is lazy, because it is as long as the pool.
+        """
         numbers = range(self.manifest["outputs"]["samples"])
         urls = [f"{self.path}/{layout.samples_file(number)}" for number in numbers]
         if not storage.is_remote(self.path):
@@ -87,7 +111,10 @@ class Run:
         return pl.scan_pyarrow_dataset(pyarrow.dataset.dataset(paths, filesystem=store))
 
     def subset(self) -> NDArray[np.void] | None:
-        """DataComp's array of uids, or None if the samples have none."""
+        """Read the written samples' uids in DataComp's format, with one entry for each copy.
+
+        It returns None if the samples have no such uids.
+        """
         if not self.manifest["subset"]:
             return None
         raw = storage.read_bytes(f"{self.path}/{layout.SUBSET}")
@@ -98,6 +125,13 @@ class Run:
 
 
 def open_run(path: str | os.PathLike[str]) -> Run:
-    """Open a finished run folder, by path or URL."""
+    """Open a run that `curate` has finished.
+
+    Args:
+        path: The run's folder or URL.
+
+    Raises:
+        InputError: If there is no finished run there, or its format is newer than this version.
+    """
     folder = storage.absolute(path)
     return Run(folder, layout.RUN.open(folder))

@@ -1,6 +1,7 @@
-"""Frozen encoders, embedding, heads, balanced losses and Ray Train.
+"""Encode pairs, train projection heads, and use the balanced losses in your own training.
 
-`score` and `ScoreConfig` belong to `equipoise.pipeline`, and can be imported from here as well.
+This package needs the extra `train`. `score` and `ScoreConfig` belong to `equipoise.pipeline`, and
+can be imported from here as well.
 """
 
 from typing import TYPE_CHECKING

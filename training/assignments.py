@@ -13,13 +13,24 @@ from equipoise.core.errors import InputError, quote
 def balanced_assignments(
     scores: Tensor, k: int = 6, *, epsilon: float = 0.05, across_workers: bool = True
 ) -> Tensor:
-    """Soft cluster labels for `scores` (samples × clusters), spread evenly over the clusters.
+    """Assign samples softly to clusters of about equal size, as SwAV does.
 
-    `exp(scores / epsilon)` takes k single steps toward uniform marginals, samples first, and each
-    row is then scaled to sum to 1; below k = 2 that is a plain softmax. Labels carry no gradient.
+    `exp(scores / epsilon)` takes k balancing steps toward uniform marginals, starting with the
+    samples. Each row is then scaled to sum to 1.
 
-    In a process group, every worker must call this with its own rows, however many, and the
-    clusters are balanced over all of them, unless `across_workers` is off.
+    Args:
+        scores: The score of each sample for each cluster, as a matrix of samples × clusters.
+        k: The number of balancing steps. Below 2, the result is a plain softmax.
+        epsilon: The temperature. A lower one gives harder assignments.
+        across_workers: Whether to balance over the rows of all workers, if there is a
+            `torch.distributed` group. Every worker must then make this call, with any number of
+            rows.
+
+    Returns:
+        A matrix of the same shape, whose rows sum to 1. It carries no gradient.
+
+    Raises:
+        InputError: If `k` is negative, or a score is not finite.
     """
     together = across_workers and dist.is_available() and dist.is_initialized()
     if not isinstance(k, int) or k < 0:
@@ -47,10 +58,21 @@ def swapped_prediction_loss(
     temperature: float = 0.1,
     across_workers: bool = True,
 ) -> Tensor:
-    """The cross-entropy with which each of two views predicts the other's balanced assignments.
+    """Compute SwAV's loss, in which each of two views predicts the other's balanced assignments.
 
-    `first` and `second` score the same samples against the same clusters. The mean is over this
-    worker's samples, as `DistributedDataParallel` expects.
+    Args:
+        first: The scores of one view of each sample, as a matrix of samples × clusters.
+        second: The scores of another view of the same samples.
+        k: As for `balanced_assignments`.
+        epsilon: As for `balanced_assignments`.
+        temperature: The temperature of the predicting softmax.
+        across_workers: As for `balanced_assignments`.
+
+    Returns:
+        The mean cross-entropy over this worker's samples, as `DistributedDataParallel` expects.
+
+    Raises:
+        InputError: If the two shapes differ, or a score is not finite.
     """
     if first.shape != second.shape:
         raise InputError(f"The views differ in shape: {(*first.shape,)} and {(*second.shape,)}.")

@@ -11,7 +11,7 @@ from equipoise.training.recipe import MAX_BATCH, PRESETS, Preset, Recipe
 
 @dataclass(frozen=True, kw_only=True)
 class EmbedConfig(EncoderOptions, ShardOptions):
-    """What to encode, and with which encoders. Each field is the flag of the same name."""
+    """Which pairs `embed` encodes, and with which models."""
 
     shards: tuple[str, ...] = option(
         "The pairs to encode: a folder that `curate` wrote, or a pool in any format that it reads.",
@@ -34,7 +34,7 @@ class EmbedConfig(EncoderOptions, ShardOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class TrainConfig(EncoderOptions, ShardOptions):
-    """What to train on, and how. Each field is the flag of the same name."""
+    """Which features `train` learns from, and with which settings."""
 
     source: tuple[str, ...] = option(
         "A folder of features that `embed` wrote. If you name the encoders, it may instead be a "

@@ -25,10 +25,24 @@ FEATURES = Layout(
 
 @dataclass(frozen=True)
 class Features:
-    """Pairs in the order of their shards, cut into parts that each fit in memory."""
+    """A finished folder of features, as `embed` and `open_features` return it.
+
+    The pairs are in the order of their shards. They are stored in parts that each fit in memory,
+    numbered from 0.
+
+    Attributes:
+        url: The folder or URL.
+        digest: A hash that changes with the pairs or the encoders, but not with where they are
+            kept.
+        image_encoder: The name (`spec`) and `fingerprint` of the image encoder.
+        text_encoder: The same for the text encoder.
+        image_width: The length of an image vector.
+        text_width: The length of a text vector.
+        part_sizes: The number of pairs in each part.
+        counts: The `counts` of its `features.json`.
+    """
 
     url: str
-    # Changes with the pairs or the encoders, but not with the place where either is kept.
     digest: str
     image_encoder: Identity
     text_encoder: Identity
@@ -38,11 +52,14 @@ class Features:
     counts: dict[str, int]
 
     def pairs(self, part: int) -> pl.DataFrame:
-        """`source`, `key` and `caption` of each pair, and `image_id`, equal for equal images."""
+        """Read the `source`, `key`, `caption` and `image_id` of each pair in one part.
+
+        Pairs with the same image have the same `image_id`.
+        """
         return read_parquet(f"{part_stem(self.url, part)}.parquet")
 
     def vectors(self, part: int) -> tuple[Tensor, Tensor]:
-        """The image and the text features, a row for each pair."""
+        """Read the image vectors and the text vectors of one part, with a row for each pair."""
         tensors = read_tensors(f"{part_stem(self.url, part)}.safetensors")
         return tensors["image"], tensors["text"]
 
@@ -52,6 +69,14 @@ def part_stem(folder: str, part: int) -> str:
 
 
 def open_features(location: str | os.PathLike[str]) -> Features:
+    """Open a folder of features that `embed` has finished.
+
+    Args:
+        location: The folder or URL.
+
+    Raises:
+        InputError: If there are no finished features there.
+    """
     url = storage.absolute(location)
     manifest: dict[str, Any] = FEATURES.open(url)
     return Features(

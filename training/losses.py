@@ -11,11 +11,23 @@ from equipoise.training.sinkhorn import Scaling, normalised
 
 
 def balanced_clip_loss(logits: Tensor, k: int = 2) -> Tensor:
-    """Minus the mean log-probability of the true pairs, after k balancing steps.
+    """Compute the CLIP loss with k balancing steps in place of one softmax.
 
-    `logits[i, j]` scores image i against text j; -inf off the diagonal excludes a negative.
-    Rows and columns are normalised in turn, k times in all, and the two orders are averaged.
-    k = 1 is the usual CLIP loss; k = 0 normalises the matrix once, as a whole.
+    The rows and columns of `exp(logits)` are normalised in turn, k times in all. The loss is minus
+    the mean logarithm of the diagonal, averaged over starting with the rows and starting with the
+    columns.
+
+    Args:
+        logits: A square matrix, in which `logits[i, j]` scores image i against text j. The true
+            pairs are on the diagonal. Set another entry to `-inf` to keep it from being a negative.
+        k: The number of steps. 1 gives the usual CLIP loss, and 0 normalises the matrix once, as a
+            whole.
+
+    Returns:
+        The loss, as a scalar tensor of at least float32. For k ≥ 2 it has first derivatives only.
+
+    Raises:
+        ValueError: If `logits` is not a square matrix, or `k` is negative.
     """
     _check_steps(k)
     if logits.ndim != 2 or logits.shape[0] != logits.shape[1] or not len(logits):
@@ -50,10 +62,16 @@ class _ScaledLoss(torch.autograd.Function):
 
 
 class BalancedClipLoss(nn.Module):
-    """`balanced_clip_loss`, built and called like open_clip's `ClipLoss`.
+    """A replacement for open_clip's `ClipLoss` that computes `balanced_clip_loss`.
 
-    Balancing needs the whole matrix, so `local_loss` saves no memory here. It and `cache_labels`
-    are accepted so that existing calls work.
+    Args:
+        k: The number of balancing steps. 1 gives the usual CLIP loss.
+        local_loss: Accepted so that existing calls work. It has no effect, because balancing needs
+            the whole matrix of logits.
+        gather_with_grad: Whether gradients flow through the features gathered from other workers.
+        cache_labels: Accepted so that existing calls work. It has no effect.
+        rank: This worker's rank.
+        world_size: The number of workers. Above 1, features are gathered from all of them.
     """
 
     def __init__(
@@ -79,6 +97,15 @@ class BalancedClipLoss(nn.Module):
         logit_bias: Tensor | None = None,
         output_dict: bool = False,
     ) -> Tensor | dict[str, Tensor]:
+        """Compute the loss of a batch, in at least float32.
+
+        Args:
+            image_features: The image embeddings, with one row of length 1 for each pair.
+            text_features: The text embeddings, in the same order.
+            logit_scale: The factor that turns cosines into logits.
+            logit_bias: A number to add to every logit.
+            output_dict: Whether to return `{"contrastive_loss": loss}` instead of the loss itself.
+        """
         if self.world_size > 1:
             from open_clip.loss import gather_features
 

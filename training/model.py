@@ -49,7 +49,12 @@ def checkpoint_url(folder: str, step: int) -> str:
 
 @dataclass(frozen=True)
 class SavedModel:
-    """The folder that `train` wrote. `manifest` is its `model.json`."""
+    """A finished model folder, as `train` returns it. Use `load_model` to run the model.
+
+    Attributes:
+        url: The folder or URL.
+        manifest: The contents of its `model.json`, such as the `recipe` and the `held_out` recall.
+    """
 
     url: str
     manifest: dict[str, Any]
@@ -62,15 +67,15 @@ class SavedModel:
 
     @property
     def steps(self) -> list[int]:
-        """The steps that have a checkpoint; the last is the model itself."""
+        """The training steps that have a checkpoint. The last is the final model."""
         return list(self.manifest["checkpoints"])
 
     def encoder(self, tower: Tower, moved_to: str | None = None) -> Encoder:
-        """Load the frozen encoder of one tower, from `moved_to` if that is given."""
+        """Load the frozen `"image"` or `"text"` encoder, from `moved_to` if it has moved."""
         return reload_encoder(Identity(**self.manifest[f"{tower}_encoder"]), tower, moved_to)
 
     def checkpoint(self, step: int | None = None) -> Checkpoint:
-        """Load the heads and the bank at one step; by default, the last."""
+        """Load the `heads`, and the `bank` for offsets, at one step. The default is the last."""
         if step not in (None, *self.steps):
             raise InputError(f"{self.url} has checkpoints at steps {self.steps}, not at {step}.")
         is_last = step is None or step == self.steps[-1]
@@ -88,7 +93,7 @@ class SavedModel:
 
 
 class ClipModel(nn.Module):
-    """Frozen encoders under trained heads. Embeddings have unit length."""
+    """A torch module of two frozen encoders with their trained heads, from `load_model`."""
 
     def __init__(self, image_encoder: nn.Module, text_encoder: nn.Module, learnt: Checkpoint):
         super().__init__()
@@ -96,19 +101,21 @@ class ClipModel(nn.Module):
         self.heads, self._bank = learnt.heads, learnt.bank
 
     def encode_image(self, images: Tensor) -> Tensor:
+        """Embed a stacked batch of transformed images. Each row of the result has length 1."""
         embeddings: Tensor = self.heads.image(self.image_encoder(images))
         return embeddings
 
     def encode_text(self, tokens: Tensor) -> Tensor:
+        """Embed a batch of tokenized texts. Each row of the result has length 1."""
         embeddings: Tensor = self.heads.text(self.text_encoder(tokens))
         return embeddings
 
     def image_offsets(self, embeddings: Tensor) -> Tensor:
-        """What to subtract from each image's cosines when ranking images for a text."""
+        """Compute what to subtract from each image's cosines when ranking images for a text."""
         return self._bank.image_offsets(embeddings)
 
     def text_offsets(self, embeddings: Tensor) -> Tensor:
-        """What to subtract from each text's cosines when ranking texts for an image."""
+        """Compute what to subtract from each text's cosines when ranking texts for an image."""
         return self._bank.text_offsets(embeddings)
 
 
@@ -120,9 +127,23 @@ def load_model(
     image_encoder: str | None = None,
     text_encoder: str | None = None,
 ) -> tuple[ClipModel, Callable[[Any], Tensor], Callable[[Any], Tensor]]:
-    """`(model, transform, tokenizer)`, as clip-benchmark expects them.
+    """Load a model that `train` wrote, with its encoders, ready for inference.
 
-    `step` picks a checkpoint. Name an encoder only if it has moved: its weights must be the same.
+    Args:
+        path: The model's folder or URL.
+        step: The training step of the checkpoint to load. The default is the last.
+        device: The device to put the model on.
+        image_encoder: Where the image encoder is now, if it has moved. Its weights must be the
+            same.
+        text_encoder: The same for the text encoder.
+
+    Returns:
+        `(model, transform, tokenizer)`, as clip-benchmark expects them. `transform` turns one
+        Pillow image into a tensor, and `tokenizer` turns a list of strings into a batch.
+
+    Raises:
+        InputError: If there is no finished model there, it has no checkpoint at `step`, or an
+            encoder has changed since training.
     """
     saved = SavedModel.open(path)
     learnt = saved.checkpoint(step)

@@ -76,7 +76,7 @@ class Grid(ImageSizeOption, PoolOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class CompareConfig(WorkerOptions):
-    """Which study to run, and where. Each field is the flag of the same name."""
+    """Which study file `compare` runs, and where it writes the results."""
 
     study: str = option(
         "A TOML file that names the pool, the encoders, the curations and the datasets to "

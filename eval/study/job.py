@@ -36,7 +36,14 @@ STUDY = Layout(
 
 @dataclass(frozen=True)
 class Comparison:
-    """A finished study: its folder, the metrics of each run, and the differences between arms."""
+    """A finished study, as `compare` returns it.
+
+    Attributes:
+        url: The folder or URL, which also holds `report.html`.
+        results: A polars frame with each metric of each trained model, at each checkpoint.
+        differences: A polars frame with the differences between curations and between losses, as
+            means over the seeds with 95% intervals.
+    """
 
     url: str
     results: pl.DataFrame
@@ -44,7 +51,15 @@ class Comparison:
 
 
 def compare(config: CompareConfig) -> Comparison:
-    """Run every arm of a study with every seed. Run again, it resumes."""
+    """Run a study: curate a pool in several ways, and train and evaluate models on each result.
+
+    It writes tables, figures and a report to `config.out`. Called again, it resumes.
+
+    Raises:
+        InputError: If the input or the options are bad, or `config.out` holds the results of a
+            different job and `config.overwrite` is not set.
+        JobError: If storage or the cluster fails. Call the function again to resume.
+    """
     study, out = read_study(config.study), storage.absolute(config.out)
     grid = study.grid
     with in_study(config.study):

@@ -1,4 +1,9 @@
-"""The mathematics of balancing: arrays in, arrays out, with no files and no Ray."""
+"""The mathematics of balancing, on arrays in memory.
+
+A *joint* is a table of the probabilities, or counts, of two categorical variables: X in its rows
+and Y in its columns. Its *marginals* are its row sums and column sums. In the signatures, a `Table`
+is a two-dimensional NumPy array or a SciPy sparse matrix.
+"""
 
 from typing import TYPE_CHECKING
 

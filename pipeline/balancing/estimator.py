@@ -19,13 +19,23 @@ log = logging.getLogger("equipoise")
 
 @dataclass(frozen=True)
 class Estimate:
-    """`value = weights · values`. The error and the interval take the marginals to be true."""
+    """An estimate of a mean, with its uncertainty. `float(result)` gives its value.
+
+    The standard error and the interval assume that the given marginals are the true ones.
+
+    Attributes:
+        value: The estimate, which equals `weights @ values`.
+        standard_error: Its standard error, for a large sample.
+        interval: The lower and upper ends of its confidence interval.
+        weights: The weight of each observation.
+        fallback: The reason, if the plain mean was returned instead of the balanced one. Otherwise
+            None.
+    """
 
     value: float
     standard_error: float
     interval: tuple[float, float]
     weights: Vector = field(repr=False, compare=False)
-    #: Why this is the plain mean rather than the estimate asked for, if it is.
     fallback: str | None = None
 
     def __float__(self) -> float:
@@ -42,10 +52,24 @@ def estimate(
     *,
     confidence: float = 0.95,
 ) -> Estimate:
-    """The mean of `values` after k steps balance the sample toward `px` and `py`.
+    """Estimate a mean, using the known marginals of X and Y to reduce its variance.
 
-    `x` and `y` are integer codes into `px` and `py`, and `k=None` balances to convergence. As in
-    the paper, a sample whose categories differ from the marginals' gives the plain mean.
+    The observations are reweighted by k balancing steps. If a category with a positive marginal was
+    never observed, or one with a zero marginal was, the function logs a warning and returns the
+    plain mean, as the paper does.
+
+    Args:
+        x: The category of X for each observation, as an index into `px`.
+        y: The category of Y for each observation, as an index into `py`.
+        values: The quantity to average, for each observation.
+        px: The true marginal of X, as probabilities or counts.
+        py: The true marginal of Y, with the same total as `px`.
+        k: The number of balancing steps. 0 gives the plain mean, and None runs until convergence.
+        confidence: The confidence level of the interval.
+
+    Raises:
+        InputError: If the lengths disagree, an index is out of range, a marginal is negative, or a
+            number is not finite.
     """
     checks.whole_number("k", k)
     sample, values, px, py = _checked(x, y, values, px, py, confidence)
@@ -68,7 +92,12 @@ def estimate_ipwi(
     *,
     confidence: float = 0.95,
 ) -> Estimate:
-    """The paper's baseline: both marginals corrected at once. Its weights need not sum to 1."""
+    """Estimate a mean by importance weighting, which is the paper's baseline (IPWI).
+
+    Each observation is weighted by the ratio of the true to the observed marginal of X, times the
+    same ratio for Y. These weights need not sum to 1. The arguments and errors are those of
+    `estimate`.
+    """
     sample, values, px, py = _checked(x, y, values, px, py, confidence)
     ratios = ipwi_ratios(sample, px, py)
     return _summary(sample, values, ratios, ipwi_influence(sample, values, ratios), 1, confidence)

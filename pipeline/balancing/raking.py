@@ -18,31 +18,43 @@ _LARGEST_SCALING = 1e50
 
 @dataclass(frozen=True, eq=False)
 class Balanced:
-    """`joint = diag(u) · input · diag(v)`, and how close it came to the targets."""
+    """The result of `balance`: the rescaled joint, and how close it came to the targets.
+
+    Attributes:
+        joint: The balanced table, which equals `diag(u) @ input @ diag(v)`.
+        log_u: The logarithm of each row's factor.
+        log_v: The logarithm of each column's factor.
+        errors: Row t has the total variation distances of the X and the Y marginal from their
+            targets after t steps.
+        converged: Whether both marginals ended within the tolerance.
+        shortfall: The target mass that provably no rescaling can place, because of the joint's
+            zeros. It is 0 if none was found.
+        empty_rows: The rows that have a positive target but no mass.
+        empty_columns: The columns that have a positive target but no mass.
+    """
 
     joint: Table
     log_u: Vector
     log_v: Vector
-    #: Row t: the total variation of the X and the Y marginal from their targets after t steps.
     errors: NDArray[np.float64]
-    #: Whether both marginals ended within the tolerance.
     converged: bool
-    #: Target mass that provably no scaling of this support can place; 0 if none was found.
     shortfall: float
-    #: Rows and columns that have a positive target, but no mass.
     empty_rows: Codes
     empty_columns: Codes
 
     @property
     def steps(self) -> int:
+        """The number of steps that were taken."""
         return len(self.errors) - 1
 
     @property
     def u(self) -> Vector:
+        """The factor that each row was multiplied by."""
         return np.exp(self.log_u)
 
     @property
     def v(self) -> Vector:
+        """The factor that each column was multiplied by."""
         return np.exp(self.log_v)
 
 
@@ -55,10 +67,22 @@ def balance(
     tolerance: float = 1e-12,
     max_steps: int = 20_000,
 ) -> Balanced:
-    """Take k single steps toward the marginals `px` and `py`, X first.
+    """Rescale the rows and columns of a joint in turn, so that its marginals approach targets.
 
-    With `k=None`, stop when both are within `tolerance`, when they provably cannot be and the
-    steps no longer change them, or at `max_steps`. Counts are scaled to sum to 1.
+    This is also known as raking, iterative proportional fitting, or Sinkhorn's algorithm. The first
+    step rescales the rows, the second the columns, and so on. Counts are scaled to sum to 1.
+
+    Args:
+        joint: A dense or sparse table of probabilities or counts.
+        px: The target for the row sums.
+        py: The target for the column sums, with the same total as `px`.
+        k: The number of steps. With None, it stops when both marginals are within `tolerance`, when
+            they provably cannot be and no longer change, or after `max_steps`.
+        tolerance: The total variation distance at which a marginal counts as met.
+        max_steps: The limit on the steps when `k` is None.
+
+    Raises:
+        InputError: If the shapes disagree, or an entry is negative or not finite.
     """
     checks.whole_number("k", k)
     checks.whole_number("max_steps", max_steps)

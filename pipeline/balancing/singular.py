@@ -19,23 +19,40 @@ _TOLERANCE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """`E[α_j(X) | Y] = s_j β_j(Y)` and `E[β_j(Y) | X] = s_j α_j(X)`, with `s_1 = 1 ≥ s_2 ≥ …`."""
+    """The singular values and functions of a joint, as `spectrum` returns them.
+
+    They satisfy `E[α_j(X) | Y] = s_j β_j(Y)` and `E[β_j(Y) | X] = s_j α_j(X)`.
+
+    Attributes:
+        values: The singular values `1 = s_1 ≥ s_2 ≥ …`.
+        alpha: Column j is α_j. The columns are orthonormal under the marginal of X, and 0 where it
+            has no mass.
+        beta: The same for β_j and Y.
+        components: The number of groups of rows and columns that share no mass with each other.
+            Each gives one singular value of 1.
+        converged: False if the iteration for a large sparse joint reached its limit. `values` are
+            then lower bounds.
+    """
 
     values: Vector
-    #: Column j is α_j or β_j: orthonormal under its marginal, and 0 where that has no mass.
     alpha: Columns
     beta: Columns
-    #: Groups of rows and columns that share no mass. Each gives one singular value of 1.
     components: int
-    #: False if the iteration for a large sparse joint ran out; `values` are then lower bounds.
     converged: bool
 
 
 def spectrum(joint: Table, count: int | None = None) -> Spectrum:
-    """The first `count` singular values and functions of a dense or sparse joint.
+    """Compute the singular values of a joint, which say how fast balancing converges.
 
-    The default is all of them, or 10 for a sparse joint of over a million cells, which is never
-    made dense. Empty rows and columns are left out of the decomposition.
+    Empty rows and columns are left out of the decomposition.
+
+    Args:
+        joint: A dense or sparse table of probabilities or counts. A sparse one of over a million
+            cells is never made dense.
+        count: How many values to compute. The default is all of them, or 10 for such a large table.
+
+    Raises:
+        InputError: If an entry is negative or not finite.
     """
     checks.whole_number("count", count, minimum=1)
     joint, _ = checks.distribution("joint", joint, 2)

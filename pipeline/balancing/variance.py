@@ -7,10 +7,18 @@ from equipoise.pipeline.balancing.checks import Table
 
 
 def asymptotic_variance(joint: Table, h: Table, k: int | None = None) -> float:
-    """`σ²_k = Var(C_1 … C_k h)`: n times the mean squared error of `estimate`, for large n.
+    """Predict n times the mean squared error of `estimate`, for a large sample of size n.
 
-    `joint` is the population and `h` a table of the same shape; either may be sparse. `k=0` gives
-    the variance of the plain mean, and `k=None` the limit of many steps.
+    This is `σ²_k = Var(C_1 … C_k h)` in the paper's notation.
+
+    Args:
+        joint: The population's joint distribution, dense or sparse.
+        h: The quantity to average, as a table of the same shape.
+        k: The number of balancing steps. 0 gives the variance of the plain mean, and None the limit
+            of many steps.
+
+    Raises:
+        InputError: If the shapes differ, the joint has a negative entry, or an entry is not finite.
     """
     checks.whole_number("k", k)
     joint, _ = checks.distribution("joint", joint, 2)

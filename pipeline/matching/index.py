@@ -22,9 +22,19 @@ if TYPE_CHECKING:
 
 
 class KeywordIndex:
-    """Finds every keyword in each caption, under the rule `words`, `metaclip` or `substring`.
+    """Finds the keywords in captions, with the matcher that `curate` uses.
 
-    Column j of a result is `keywords[j]`, as given. An empty keyword matches nothing.
+    Build it once, and call `match` on any number of batches. `len(index)` is the number of
+    keywords.
+
+    Args:
+        keywords: The words and phrases to find. An empty keyword matches nothing.
+        rule: `words` matches whole words, `metaclip` follows MetaCLIP's rule, and `substring` also
+            matches inside words.
+        ignore_case: Whether to match without regard to upper and lower case.
+
+    Raises:
+        InputError: If the rule is unknown, or the keywords are not text or exceed the size limits.
     """
 
     def __init__(
@@ -45,9 +55,16 @@ class KeywordIndex:
         return len(self._trie.twins) - 1
 
     def match(self, captions: Any) -> "csr_matrix":
-        """A 0/1 matrix of captions × keywords, from Arrow strings or any sequence of `str`.
+        """Find every keyword in each caption.
 
-        A null caption matches nothing. Within a row, keywords are in the caption's order.
+        Args:
+            captions: A sequence of `str`, or an Arrow array of strings. A null caption matches
+                nothing.
+
+        Returns:
+            A SciPy sparse matrix with a row for each caption and a column for each keyword, in the
+            order given. An entry is 1 where the caption has the keyword. Within a row, the entries
+            are stored in the order in which the keywords occur in the caption.
         """
         from scipy.sparse import csr_matrix
 

@@ -10,10 +10,11 @@ if TYPE_CHECKING:
 
 
 class PairBatch(Protocol):
-    """Some consecutive pairs of a pool. Each attribute has one item for each pair.
+    """The batch of consecutive pairs that a scorer is called with.
 
-    An attribute is read, decoded or embedded only if a scorer uses it. If some pairs then turn out
-    to be unusable, the call is ended and the scorer is called again without them.
+    Each attribute has one item for each pair, and `len(batch)` is the number of pairs. Images and
+    vectors are read, decoded or encoded only if the scorer uses them. If some pairs then turn out
+    to be unusable, the call is interrupted, and the scorer is called again without those pairs.
     """
 
     def __len__(self) -> int: ...

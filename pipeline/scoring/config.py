@@ -17,7 +17,10 @@ DEFAULT_MODEL, DEFAULT_MODEL_LICENCE = "google/siglip-base-patch16-224", "Apache
 
 @dataclass(frozen=True, kw_only=True)
 class ScoreConfig(EncoderOptions, ShardOptions):
-    """What to score and how. Each field is the flag of the same name."""
+    """What `score` reads, which scorers it runs, and where it writes their columns.
+
+    In Python, the list `scorer` may hold functions and classes as well as their names.
+    """
 
     pool: tuple[str, ...] = option(
         "The pairs to score, in any format that `curate` reads. The built-in scorers need the "

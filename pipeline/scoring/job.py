@@ -34,18 +34,31 @@ _BY_NAME = {"pairs": PairScores, "nearest": Nearest}
 
 @dataclass(frozen=True)
 class Scores:
-    """A folder of Parquet files with a row for each pair. `manifest` is its `_scores.json`."""
+    """A finished folder of scores, as `score` returns it.
+
+    Attributes:
+        path: The folder or URL. Its Parquet files have a row for each pair, in pool order.
+        manifest: The contents of its `_scores.json`, such as the `columns`, `counts` and
+            `warnings`.
+    """
 
     path: str
     manifest: dict[str, Any]
 
 
 def score(config: ScoreConfig) -> Scores:
-    """Give each pair a value in the columns of each scorer.
+    """Run scorers on every pair of a pool, and write their columns to `config.out`.
 
-    By default those are `cosine`, `alignment`, `density` and `nearest`. Called again, it computes
-    only what `config.out` lacks. Raises `InputError` for bad input or options and for a scorer that
-    fails, and `JobError` when storage fails.
+    The default scorers write `cosine`, `alignment`, `density` and `nearest`. Called again on the
+    same pool, it computes only the columns that the folder lacks.
+
+    Returns:
+        The finished scores. Give their `path` to `CurateConfig` as `scores`.
+
+    Raises:
+        InputError: If the input or the options are bad, a scorer raises an exception, or more than
+            `config.max_skipped` of the pairs cannot be scored.
+        JobError: If storage or the cluster fails. Call the function again to resume.
     """
     out, clock, requests = storage.absolute(config.out), Stopwatch(), _requests(config)
     pool = OpenPool(config.pool, config, out, needs_captions=config.needs_captions)

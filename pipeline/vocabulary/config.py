@@ -14,7 +14,7 @@ USUAL_MIN_COUNT = 5
 
 @dataclass(frozen=True, kw_only=True)
 class KeywordsConfig(EngineOptions, PoolOptions):
-    """What to build a keyword list from. Each field is the flag of the same name."""
+    """What text `build_keywords` reads, and which words and phrases it keeps."""
 
     pool: tuple[str, ...] = option(
         "The text to take keywords from: a pool in any format that `curate` reads, or plain text "

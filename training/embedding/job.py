@@ -24,7 +24,18 @@ from equipoise.training.features import FEATURES, Features, open_features, part_
 
 
 def embed(config: EmbedConfig) -> Features:
-    """Encode the pairs of a pool, or take the vectors that it has. Run again, it resumes."""
+    """Encode the images and captions of a pool, and write the features to `config.out`.
+
+    If the pool has vectors instead of images, those are copied. Called again, it resumes.
+
+    Returns:
+        The finished features. Give their `url` to `TrainConfig` as `source`.
+
+    Raises:
+        InputError: If the input or the options are bad, or `config.out` holds the results of a
+            different job and `config.overwrite` is not set.
+        JobError: If storage or the cluster fails. Call the function again to resume.
+    """
     earlier = None if config.overwrite else FEATURES.read_job(storage.absolute(config.out))
     return Embedding(config, earlier).run()
 

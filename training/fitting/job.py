@@ -32,7 +32,18 @@ MIN_STEPS = 200
 
 
 def train(config: TrainConfig) -> SavedModel:
-    """Train heads on the source, embedding it first if need be. Run again, it resumes."""
+    """Train projection heads on frozen features, and write the model to `config.out`.
+
+    If the source is a pool or a run, it is embedded first. Called again, it resumes.
+
+    Returns:
+        The model's folder. Give its `url` to `load_model`, or to `EvalConfig` as `model`.
+
+    Raises:
+        InputError: If the input or the options are bad, or `config.out` holds the results of a
+            different job and `config.overwrite` is not set.
+        JobError: If storage or the cluster fails. Call the function again to resume.
+    """
     if config.engine == "inline" and (config.workers or 1) > 1:
         raise InputError("--engine inline trains on one worker; leave out --workers or --engine.")
     out, source, recipe = storage.absolute(config.out), Source(config), config.recipe()

@@ -32,10 +32,12 @@ class ArrowPiece(TablePiece):
 
     def rows(self, options: ReadOptions) -> Rows:
         table = _read(self.file.url, stored_file(self.file, self.copy, options), self.ranges)
-        return _ArrowRows(self.file.url, table, self.skip, self.count, self.first_row)
+        return ArrowRows(self.file.url, table, self.skip, self.count, self.first_row)
 
 
-class _ArrowRows(TypedRows):
+class ArrowRows(TypedRows):
+    """Rows of a table that is in memory."""
+
     def __init__(self, url: str, table: pa.Table, skip: int, count: int, first_row: int) -> None:
         super().__init__(url, table.schema, skip, count, first_row)
         self._table = table
@@ -98,14 +100,14 @@ def arrow_pieces(file: FileInfo, options: ReadOptions, notes: Notes) -> list[Pie
         (at + 1 for at in range(len(counts)) if sum(counts[:at]) + counts[at] >= ROWS_SAMPLED), None
     )
     first = _read(file.url, source, _ranges(messages, places[:sampled]))
-    rows = _ArrowRows(file.url, first, 0, min(len(first), ROWS_SAMPLED), 0)
+    rows = ArrowRows(file.url, first, 0, min(len(first), ROWS_SAMPLED), 0)
     # A batch is loaded whole, so slicing it for its size alone would gain nothing.
     sizes = [min(messages[place].expanded / TASK_BYTES, 1) for place in places]
 
     def whole(_: bool) -> Iterator[Rows]:
         for span in spans(counts, sizes):
             table = _read(file.url, source, _ranges(messages, [places[at] for at in span.groups]))
-            yield _ArrowRows(file.url, table, span.skip, span.rows, span.first_row)
+            yield ArrowRows(file.url, table, span.skip, span.rows, span.first_row)
 
     columns = choose_columns(Preview(rows, whole), options, notes)
     costs = [
