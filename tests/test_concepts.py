@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 
 PAGE = (Path(__file__).parent.parent / "docs/concepts.md").read_text()
+PROSE = " ".join(PAGE.split())
 
 pytestmark = pytest.mark.usefixtures("no_charts")
 
@@ -48,7 +49,7 @@ def test_balancing_gives_the_weights_copies_and_shares_shown(run):
     for heading, name in shares.items():
         assert column(heading) == [f"{share:.0%}" for share in keywords[name]]
     outcome = record["outcome"]
-    assert f"from {outcome['pool_distance']:.2f} to {outcome['curated_distance']:.2f}" in PAGE
+    assert f"from {outcome['pool_distance']:.2f} to {outcome['curated_distance']:.2f}" in PROSE
 
 
 @pytest.mark.parametrize(
@@ -63,5 +64,5 @@ def test_each_run_gives_its_column_of_the_comparison(run, out, heading):
 
 def test_a_budget_without_a_size_writes_as_many_samples_as_the_pool_has(run):
     record, _ = run("budgeted", without=" --size 84")
-    assert f"writes only {record['counts']['written']} samples" in PAGE
-    assert f"for {record['resolved']['budget']['epochs']:.1f} epochs" in PAGE
+    assert f"writes only {record['counts']['written']} samples" in PROSE
+    assert f"for {record['resolved']['budget']['epochs']:.1f} epochs" in PROSE
