@@ -7,6 +7,7 @@ TRAIN := .venv/.train
 READY := .venv/.ready
 OLDEST_RAY := .venv/oldest-ray
 SEAWEEDFS := .venv/seaweedfs
+ACTIONLINT := $(or $(shell command -v actionlint),.venv/actionlint/bin/actionlint)
 
 .PHONY: setup demo test test-all test-lowest test-python lint format docs bench
 
@@ -75,10 +76,17 @@ test-python: $(UV)
 	$(UV) pip install --quiet --compile-bytecode --python build/python $(TOOLS)
 	$(OFFLINE) build/python/bin/pytest -m 'not slow'
 
-lint: $(READY) $(PACKAGES:%=.typing/equipoise/%)
+# Without actionlint or micromamba the workflow goes unchecked, which is an error only in CI.
+lint: $(READY) $(ACTIONLINT) $(PACKAGES:%=.typing/equipoise/%)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	@if [ -x $(ACTIONLINT) ]; then $(ACTIONLINT) .github/workflows/*.yml; else \
+		echo "The workflow was not checked: install actionlint or micromamba." >&2; [ -z "$$CI" ]; fi
+
+.venv/actionlint/bin/actionlint: | $(READY)
+	-if command -v micromamba >/dev/null; then micromamba create --quiet --yes \
+		--prefix $(abspath .venv/actionlint) --channel conda-forge actionlint=1.7; fi
 
 format: $(READY)
 	$(BIN)/ruff check --quiet --fix-only .

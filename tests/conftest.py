@@ -48,6 +48,8 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data and reference values."""
+    if os.environ.get("EQUIPOISE_SHARED") == "none":
+        pytest.skip("EQUIPOISE_SHARED is `none`")
     folder = Path(os.environ.get("EQUIPOISE_SHARED", ROOT.parent / "shared"))
     if not (folder / "data").is_dir():
         missing(f"no real data at {folder}; set EQUIPOISE_SHARED")

@@ -29,7 +29,7 @@ from equipoise.pipeline.scoring.user.scorer import UserScorer
 from equipoise.pipeline.scoring.user.workers import run_users
 from equipoise.pipeline.scoring.vector_source import VectorSource
 
-_BY_NAME = {"pairs": PairScores, "nearest": Nearest}
+_BY_NAME: dict[str, type[BuiltinScorer]] = {"pairs": PairScores, "nearest": Nearest}
 
 
 @dataclass(frozen=True)

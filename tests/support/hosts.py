@@ -41,7 +41,7 @@ def require_namespaces():
 def installed(name):
     """The path of something that `make test-all` installs into the virtual environment."""
     if not (path := Path(sys.prefix, name)).exists():
-        missing(f"{path} is missing; see `make test-all` in docs/architecture.md")
+        missing(f"{path} is missing; see `make test-all` in CONTRIBUTING.md")
     return path
 
 

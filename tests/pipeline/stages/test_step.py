@@ -16,13 +16,13 @@ from equipoise.pipeline.stages.step import name_folders
 from support import pools
 
 pytestmark = pytest.mark.usefixtures("no_charts")
-ARCHITECTURE = Path(__file__).parents[3] / "docs/architecture.md"
+CONTRIBUTING = Path(__file__).parents[3] / "CONTRIBUTING.md"
 
 
 @pytest.fixture
 def add_filter(monkeypatch):
-    """Puts the filter that docs/architecture.md walks through into the list of steps."""
-    (code,) = re.findall(r"(?s)```python\n(.*?\(CaptionFilter\).*?)```", ARCHITECTURE.read_text())
+    """Puts the filter that CONTRIBUTING.md walks through into the list of steps."""
+    (code,) = re.findall(r"(?s)```python\n(.*?\(CaptionFilter\).*?)```", CONTRIBUTING.read_text())
     exec(code, names := {})
 
     def add(**changes):
