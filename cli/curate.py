@@ -10,6 +10,11 @@ if TYPE_CHECKING:
 
 _FIELDS_SHOWN = 5
 _LANGUAGES_SHOWN = 20
+_JOIN_FLAWS = {
+    "missing": "pairs have no row",
+    "repeated": "rows repeat a key",
+    "unused": "rows match no pair",
+}
 
 
 def run(config: CurateConfig) -> Summary:
@@ -23,17 +28,20 @@ def _choices(resolved: dict[str, Any]) -> list[str]:
     """Runs of earlier versions recorded only the caption."""
 
     def shown(names: list[str]) -> str:
-        labels = [f"column {name}" if name.split(" ")[0].isdecimal() else name for name in names]
+        labels = [
+            f"column {name}" if name.split(" ")[0].isdecimal() else f"`{name}`" for name in names
+        ]
         return ", ".join(labels[:_FIELDS_SHOWN]) + ", …" * (len(labels) > _FIELDS_SHOWN)
 
     kinds = filter(resolved.get, ("caption", "image"))
-    parts = [f"{kind}s from {shown(resolved[kind])}" for kind in kinds]
+    parts = [f"the {kind}s from {shown(resolved[kind])}" for kind in kinds]
     reason = resolved.get("no_shards")
-    return [f"Took {'; '.join(parts)}.", *([f"No shards: {reason}."] if reason else [])]
+    return [f"Took {', and '.join(parts)}.", *([f"No shards: {reason}."] if reason else [])]
 
 
 def describe(run: "Run") -> Summary:
     """Summarise a finished run."""
+    from equipoise.pipeline.reasons import MEANINGS
     from equipoise.pipeline.report.sentences import about_the_budget
 
     manifest, counts = run.manifest, run.counts
@@ -42,23 +50,35 @@ def describe(run: "Run") -> Summary:
     rows: list[list[object]] = [
         ["read", counts["read"], "pairs" + f", {counts['matched']:,} of them matched" * has_method]
     ]
-    rows += [[f"  - {reason}", count, ""] for reason, count in counts["dropped"].items()]
+    meanings = MEANINGS | manifest.get("added_reasons", {})
     rows += [
-        ["selected", counts["selected"], "pairs"],
-        ["written", counts["written"], f"samples {shards if run.shards else 'counted; no shards'}"],
-        ["effective size", round(outcome["curated_effective_size"]), ""],
+        [f"  - {reason}", count, f"({meanings[reason]})"]
+        for reason, count in counts["dropped"].items()
+    ]
+    effective_size = round(outcome["curated_effective_size"])
+    rows += [
+        ["selected", counts["selected"], "distinct pairs"],
+        [
+            "written",
+            counts["written"],
+            f"samples{f' {shards}' if run.shards else ', as a list only'}",
+        ],
+        ["effective size", effective_size, "distinct pairs would give as much variety"],
     ]
     if outcome["keywords"]:
         kept = f"in the pool, {outcome['keywords_curated']:,} in the output"
         rows.append(["keywords", outcome["keywords_seen"], kept])
     lines = [
         table(rows),
+        "",
         *_languages(run),
         *_choices(manifest["resolved"]),
         *_built_lists(run),
         *_weighting(run),
         *about_the_budget(manifest),
         *(f"Warning: {warning}" for warning in manifest["warnings"]),
+        "",
+        *([f"Subset: {run.path}/{layout.SUBSET}"] if manifest["subset"] else []),
         f"Report: {run.path}/{layout.PAGE}",
     ]
     return Summary("\n".join(lines), {"path": run.path, **manifest})
@@ -67,7 +87,7 @@ def describe(run: "Run") -> Summary:
 def _languages(run: "Run") -> Iterator[str]:
     if len(languages := run.languages()):
         header = [*languages.columns[:-2], "distance in pool", "in output"]
-        yield f"\n{table(languages.head(_LANGUAGES_SHOWN).rows(), header)}"
+        yield table(languages.head(_LANGUAGES_SHOWN).rows(), header)
         others = len(languages) - _LANGUAGES_SHOWN
         yield f"The report has {others:,} more languages.\n" if others > 0 else ""
 
@@ -77,7 +97,7 @@ def _built_lists(run: "Run") -> Iterator[str]:
         url = f"{run.path}/{layout.list_file(languages[0])}"
         url = url.rpartition("/")[0] if languages[0] else url
         built = f"Built {run.manifest['outcome']['keywords']:,} keywords from the pool"
-        yield f"{built}, and matched them in any case: {url}"
+        yield f"{built}, and matched them whatever their letter case: {url}"
 
 
 def _weighting(run: "Run") -> Iterator[str]:
@@ -86,10 +106,8 @@ def _weighting(run: "Run") -> Iterator[str]:
 
     outcome, resolved = run.manifest["outcome"], run.manifest["resolved"]
     for join in run.manifest.get("joins", ()):
-        yield (
-            f"Joined {join['table']} by {join['by']}: {join['missing']:,} pairs have no row, "
-            f"{join['repeated']:,} rows repeat a key, and {join['unused']:,} match no pair."
-        )
+        flaws = [f"{join[name]:,} {what}" for name, what in _JOIN_FLAWS.items() if join[name]]
+        yield f"Joined {join['table']} by {join['by']}: {', '.join(flaws) or 'every pair has a row'}."
         if verified := join.get("verified"):
             yield f"  The captions of {verified:,} joined pairs are the same on both sides."
         if spellings := join.get("spellings"):

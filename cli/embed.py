@@ -10,6 +10,8 @@ def run(config: EmbedConfig) -> Summary:
 
     features = embed(config)
     rows = [(name.replace("_", " "), count) for name, count in features.counts.items()]
-    return Summary(
-        f"{table(rows)}\n\nFeatures: {features.url}", {"out": features.url, **features.counts}
-    )
+    lines = [table(rows), ""]
+    if not features.counts["images_encoded"] and not features.counts["texts_encoded"]:
+        lines.append("Nothing needed encoding: every vector was in the cache or in the pool.")
+    lines.append(f"Features: {features.url}")
+    return Summary("\n".join(lines), {"out": features.url, **features.counts})

@@ -18,5 +18,13 @@ def describe(result: dict[str, Any]) -> str:
     notes = [result["task"].replace("_", " "), f"{result['images']:,} {result['split']} images"]
     notes += [f"step {result['step']:,}"] if result["step"] else []
     notes += ["with offsets"] if result["offsets"] else []
-    rows = [(f"  {name}", value and f"{value:.3f}") for name, value in result["metrics"].items()]
+    metrics = result["metrics"]
+    # The two kinds of recall differ only where a query has several right answers.
+    repeats = [
+        name
+        for name, value in metrics.items()
+        if "average_recall" in name and value == metrics[name.replace("average_", "")]
+    ]
+    shown = {name: value for name, value in metrics.items() if name not in repeats}
+    rows = [(f"  {name}", value and f"{value:.3f}") for name, value in shown.items()]
     return f"{result['dataset']} ({', '.join(notes)})\n{table(rows)}"

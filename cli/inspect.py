@@ -22,7 +22,9 @@ def run(config: InspectConfig) -> Summary:
         texts.append(_keyword(data["keyword"]))
     if config.sample is not None:
         data["sample"] = explain.explain_sample(opened, config.sample)
-        texts += map(_pair, data["sample"])
+        # Without --weight, that factor comes from the formula that --scores chooses.
+        names = {} if opened.options.get("weight") else {"--weight": "--scores"}
+        texts += [_pair(pair, names) for pair in data["sample"]]
     if config.spectrum:
         from equipoise.pipeline.report.stored import joint_spectrum
 
@@ -65,7 +67,7 @@ def _keyword(found: dict[str, Any]) -> str:
     return "\n".join(parts)
 
 
-def _pair(pair: dict[str, Any]) -> str:
+def _pair(pair: dict[str, Any], names: dict[str, str]) -> str:
     keywords = [f"{quote(name)} ({count:,})" for name, count in pair["keywords"].items()]
     if keywords[_KEYWORDS_SHOWN:]:
         keywords[_KEYWORDS_SHOWN:] = ["…"]
@@ -75,15 +77,20 @@ def _pair(pair: dict[str, Any]) -> str:
             "caption",
             None if pair["caption"] is None else quote(pair["caption"], _CAPTION_CHARACTERS),
         ],
-        ["keywords", ", ".join(keywords) or None],
     ]
+    if keywords:
+        rows.append(["keywords", ", ".join(keywords)])
     if "language" in pair:
         rows.append(["language", pair["language"]])
     if scores := pair.get("scores"):
         shown = (f"{name} {'null' if x is None else f'{x:.3g}'}" for name, x in scores.items())
         rows.append(["scores", ", ".join(shown)])
     rows += [
-        [f"× {each['factor']:.3g}", f"{each['name']}: {each['cause']}"] for each in pair["factors"]
+        [
+            f"weight × {each['factor']:.3g}",
+            f"from {names.get(each['name'], each['name'])}: {each['cause']}",
+        ]
+        for each in pair["factors"]
     ]
     return f"{table(rows)}\n{pair['why']}"
 

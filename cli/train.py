@@ -14,7 +14,7 @@ def run(config: TrainConfig) -> Summary:
         ("pairs", manifest["pairs"]),
         ("steps", recipe["steps"]),
         ("batch size", recipe["batch_size"]),
-        ("balancing steps", recipe["k"]),
+        ("balancing steps in the loss", recipe["k"]),
         ("learning rate", recipe["learning_rates"][0]),
         ("final loss", manifest["loss"]),
         *((f"held-out {name}", value) for name, value in (manifest["held_out"] or {}).items()),

@@ -1,23 +1,19 @@
 """The manual's offline examples run, and its links and generated page hold."""
 
 import re
-import shlex
 import shutil
-from pathlib import Path
 
 import pytest
 
 from equipoise.cli.reference import reference
 from equipoise.eval.demo.pool import write_pool
 from equipoise.pipeline import CurateConfig, curate
+from support.pages import ROOT, assert_shows, examples, follow
 
-ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(?ms)^(<!-- not run: [^\n]+ -->\n)?```(python|sh)\n(.*?)^```")
-
-
-def examples(page):
-    return [(kind, code) for skipped, kind, code in BLOCK.findall(page.read_text()) if not skipped]
+# These need real data and models, so slow tests of their own follow them.
+ON_REAL_DATA = ("tutorial.md", "recipes.md")
+OFFLINE = [page for page in PAGES if page.name not in ON_REAL_DATA and examples(page.read_text())]
 
 
 @pytest.fixture(scope="module")
@@ -29,18 +25,17 @@ def readers_folder(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", OFFLINE, ids=lambda page: page.name)
 def test_the_offline_examples_run(page, readers_folder, tmp_path, monkeypatch, cli):
     monkeypatch.chdir(shutil.copytree(readers_folder, tmp_path / "reader"))
-    names = {}
-    for kind, code in examples(page):
-        if kind == "python":
-            exec(compile(code, page.name, "exec"), names)
-            continue
-        for line in filter(None, code.replace("\\\n", "").splitlines()):
-            program, *arguments = shlex.split(line, comments=True)
-            outcome = cli(*arguments)
-            assert (program, outcome.status) == ("equipoise", 0), outcome.err
+    follow(page.read_text(), cli)
+
+
+def test_shown_output_must_have_the_printed_words_and_nearly_its_numbers():
+    assert_shows("kept 1,781 at  0.50", "kept 1,790 at 0.51")
+    for printed in ("kept 1,500 at 0.50", "kept 1,781 at 0.40", "dropped 1,781 at 0.50"):
+        with pytest.raises(AssertionError):
+            assert_shows("kept 1,781 at 0.50", printed)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
+from support.loaders import open_clips_samples
 from support.photos import every_format, photo, saved
 from support.pools import curate_plainly, tar_bytes, write
 
@@ -34,22 +35,7 @@ def mixed(tmp_path):
 
 
 def open_clips_captions(run):
-    import torch
-    from open_clip.model_traits import CLIP_TRAITS
-    from open_clip_train.data import get_wds_dataset
-    from open_clip_train.params import parse_args
-
-    shards = "::".join(run.shards)
-    arguments = parse_args(["--val-data", shards, "--workers", "0", "--batch-size", "4"])
-    arguments.world_size = 1
-    data = get_wds_dataset(
-        arguments,
-        lambda image: torch.tensor(image.size),
-        is_train=False,
-        model_traits=CLIP_TRAITS,
-        tokenizer=lambda text: torch.tensor([[int(text)]]),
-    )
-    return sorted(number for batch in data.dataloader for number in batch["text"].ravel().tolist())
+    return sorted(map(int, open_clips_samples("::".join(run.shards))))
 
 
 def test_open_clip_skips_what_the_warning_counts_and_nothing_after_conversion(tmp_path, mixed):

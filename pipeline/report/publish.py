@@ -49,7 +49,8 @@ class PublishReport(Step):
         ):
             arrow.write_parquet(f"{work.out}/{name}", table)
 
-        summary = summarise(config, context.job.inputs, outcome, context.notes)
+        has_subset = context.get(Subset) is not None
+        summary = summarise(config, context.job.inputs, outcome, context.notes, has_subset)
         summary["warnings"] += shortfall_warnings(outcome, marginals)
         if outcome.languages:
             summary["languages"] = language_rows(outcome, context[SamplesTable].written)
@@ -72,7 +73,6 @@ class PublishReport(Step):
         page = render_page(config, summary, contents)
         storage.write_bytes(f"{work.out}/{layout.PAGE}", page.encode(errors="backslashreplace"))
 
-        summary["subset"] = context.get(Subset) is not None
         summary["partitions"] = outcome.pairs.sizes.tolist()
         if added := outcome.pairs.known_reasons.added:
             summary["added_reasons"] = dict(added)

@@ -25,14 +25,13 @@ def about_the_budget(manifest: dict[str, Any]) -> Iterator[str]:
         shown = plain_number(epochs)
         yield (
             f"For the budget of {budget['samples']:,} samples, train for {shown} "
-            f"epoch{'s' * (shown != '1')} on the {counts['written']:,} written."
+            f"epoch{'s' * (shown != '1')} on these {counts['written']:,} samples."
         )
         repeated, most = sum(pairs for copies, pairs in repeats if copies > 1), repeats[-1][0]
-        how = f"{repeated:,} of them are repeated, up to {most:,} times" if repeated else ""
+        how = f"{repeated:,} of those are repeated, with up to {most:,} copies" if repeated else ""
         yield (
-            f"They hold {counts['selected']:,} distinct pairs, "
-            f"{counts['selected'] / counts['read']:.0%} of the pool, and "
-            f"{how or 'none is repeated'}{' in an epoch' * (shown != '1')}."
+            f"They hold {counts['selected'] / counts['read']:.0%} of the pool's pairs, and "
+            f"{how or 'none is repeated'}."
         )
     elif manifest["resolved"].get("weight") and not options["weight"]:
         kept = "" if options["size"] else "--scores kept a tenth of the eligible pairs. "
@@ -52,6 +51,6 @@ def sources_of_weight(manifest: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "--weight" if options["weight"] else "--scores", formula
     if budget := resolved.get("budget"):
         factor = plain_number(math.exp(budget["soft_cap"]))
-        yield "soft cap", f"to be seen once more, a repeated pair needs {factor} times the weight"
+        yield "soft cap", f"each further repeat of a pair needs {factor} times the weight"
     for each in options.get("balance_on", ()):
         yield "--balance-on", each

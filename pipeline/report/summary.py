@@ -21,6 +21,7 @@ _WARNINGS_KEPT = 20
 _FEW_PAIRS = 0.01
 _DOMINANT_SHARE = 0.2
 _SMALL_EFFECTIVE_SHARE = 0.1
+_NAME_OF_IMAGES = re.compile(r"(?i)(image|img|photo|picture|file|path)(s|_?name|_?id)?$")
 
 
 def keyword_table(outcome: Outcome) -> pl.DataFrame:
@@ -51,7 +52,7 @@ def keyword_table(outcome: Outcome) -> pl.DataFrame:
 
 
 def summarise(
-    config: CurateConfig, inputs: Inputs, outcome: Outcome, notes: Notes
+    config: CurateConfig, inputs: Inputs, outcome: Outcome, notes: Notes, has_subset: bool
 ) -> dict[str, Any]:
     """Build the part of `run.json` that describes the outcome."""
     balanced, drawn, raking = outcome.balanced, outcome.drawn, outcome.weighted.raking
@@ -70,7 +71,7 @@ def summarise(
         "resolved": {
             "caption": sorted(notes.caption_fields),
             "image": sorted(notes.image_fields),
-            "no_shards": _why_no_shards(config, notes),
+            "no_shards": _why_no_shards(config, notes, has_subset),
             "threshold": solution and solution.threshold,
             "rounds": solution and (config.rounds or default_rounds(config.method)),
             "weight": inputs.required.weight,
@@ -93,6 +94,7 @@ def summarise(
             "repeats": [list(each) for each in drawn.repeats.items()],
             "damaged_files": len(notes.losses),
         },
+        "subset": has_subset,
         "joins": [join.record for join in outcome.joins.tables],
     }
     if budget := outcome.budget:
@@ -113,20 +115,24 @@ def summarise(
     return summary
 
 
-def _why_no_shards(config: CurateConfig, notes: Notes) -> str | None:
+def _why_no_shards(config: CurateConfig, notes: Notes, has_subset: bool) -> str | None:
     if config.no_shards:
         return "--no-shards was given"
     if notes.image_fields:
         return None
+    if has_subset:
+        return "the pool is metadata, so subset.npy lists the chosen pairs"
     if links := sorted(name for name in notes.fields if re.search("(?i)url$|link$", name)):
         return (
             f"the pool has no images, and the links of {quote(links[0])} are never fetched. "
             "img2dataset makes tars of them"
         )
-    return (
-        "no column holds images, or the paths of image files that exist. If one does, name it "
-        "with --image, and its folder with --image-root"
-    )
+    if likely := sorted(name for name in notes.fields if _NAME_OF_IMAGES.search(name)):
+        return (
+            f"found no images. If {quote(likely[0])} holds their paths, name it with --image, "
+            "and their folder with --image-root"
+        )
+    return "the pool has no images, so report/samples lists the chosen pairs"
 
 
 def _loss_warnings(summary: dict[str, Any], notes: Notes) -> list[str]:

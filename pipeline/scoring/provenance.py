@@ -52,7 +52,7 @@ def describe_vectors(manifest: Record) -> str:
     if "heads" not in manifest:
         return origin
     if manifest["heads"] == "fit":
-        return f"{origin} They were compared under heads fitted on the pool itself."
+        return f"{origin} They were compared through linear heads, fitted on the pool itself."
     pairs = scorer_record(manifest, "pairs")
     if (pairs["settings"] if pairs else manifest["options"])["heads"] == "none":
         return f"{origin} They were compared as they are."

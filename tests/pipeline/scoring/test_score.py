@@ -162,7 +162,7 @@ def test_heads_on_few_pairs_get_a_warning_that_curation_repeats(tmp_path):
     run = curate(CurateConfig(pool=pool, scores=tmp_path / "s", out=tmp_path / "run"))
     assert run.manifest["warnings"] == [f"`score` warned: {warning}"]
     page = (tmp_path / "run/report.html").read_text()
-    assert "own b32_img and b32_txt. They were compared under heads fitted" in page
+    assert "own b32_img and b32_txt. They were compared through linear heads" in page
 
     shared = write_vectors(tmp_path / "shared", *topics(300, (24, 24), shared=True))
     assert scored(shared, tmp_path / "t")[1]["warnings"] == []

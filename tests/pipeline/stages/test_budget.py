@@ -163,7 +163,7 @@ def test_the_summary_says_how_to_train_or_that_a_budget_does_better(pool, scores
     assert "--scores kept a tenth of the eligible pairs. Adding --budget N" in said
     assert "kept a tenth" in (tmp_path / "run/report.html").read_text()
     said = cli(*command, "--budget", "10.5K").out
-    assert "For the budget of 10,500 samples, train for 3.5 epochs on the 3,000 written." in said
+    assert "For the budget of 10,500 samples, train for 3.5 epochs on these 3,000 samples." in said
     assert "tenth" not in said
     page = (tmp_path / "run/report.html").read_text()
     assert "train for 3.5 epochs" in page
