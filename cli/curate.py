@@ -107,7 +107,8 @@ def _weighting(run: "Run") -> Iterator[str]:
     outcome, resolved = run.manifest["outcome"], run.manifest["resolved"]
     for join in run.manifest.get("joins", ()):
         flaws = [f"{join[name]:,} {what}" for name, what in _JOIN_FLAWS.items() if join[name]]
-        yield f"Joined {join['table']} by {join['by']}: {', '.join(flaws) or 'every pair has a row'}."
+        fit = ", ".join(flaws) or "every pair has a row"
+        yield f"Joined {join['table']} by {join['by']}: {fit}."
         if verified := join.get("verified"):
             yield f"  The captions of {verified:,} joined pairs are the same on both sides."
         if spellings := join.get("spellings"):

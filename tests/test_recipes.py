@@ -48,9 +48,11 @@ def test_datacomps_metadata_becomes_a_subset_and_then_shards(follow, shared):
     members = [
         (f"{at:012}.{kind}", content)
         for at, (uid, text) in enumerate(downloaded.select("uid", "text").rows())
-        for kind, content in dict(
-            jpg=pools.jpeg(at), json=json.dumps({"uid": uid}), txt=text
-        ).items()
+        for kind, content in (
+            ("jpg", pools.jpeg(at)),
+            ("json", f'{{"uid": "{uid}"}}'),
+            ("txt", text),
+        )
     ]
     pools.write("shards/00000000.tar", pools.tar_bytes(members))
 

@@ -2,7 +2,7 @@
 
 
 def open_clips_samples(shards):
-    """The caption of each sample that open_clip decodes from `shards`, a pattern as it takes them."""
+    """The caption of each sample that open_clip decodes from the pattern `shards`."""
     import torch
     from open_clip.model_traits import CLIP_TRAITS
     from open_clip_train.data import get_wds_dataset

@@ -290,14 +290,14 @@ def test_the_summary_says_what_it_took_and_why_there_are_no_shards(tmp_path, cli
     assert "No shards: --no-shards was given." in said
     links = write(tmp_path / "t.csv", "TEXT,URL\ndog,http://example.test/0.jpg\n")
     assert "the links of 'URL' are never fetched" in cli("curate", links, *options).out
-    for at, (table, reason) in enumerate(
+    for at, (rows, reason) in enumerate(
         {
             f"text,url,uid\ndog,http://example.test/0.jpg,{'0' * 32}": "the pool is metadata",
             "text,year\ndog,2020": "the pool has no images, so",
             "text,photo_id\ndog,7": "found no images. If 'photo_id' holds their paths",
         }.items()
     ):
-        said = cli("curate", write(tmp_path / f"{at}.csv", table), *options).out
+        said = cli("curate", write(tmp_path / f"{at}.csv", rows), *options).out
         assert f"No shards: {reason}" in said
 
 
