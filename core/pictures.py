@@ -11,12 +11,15 @@ from contextlib import suppress
 from typing import TypeVar, TypeVarTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import ExifTags, Image, UnidentifiedImageError
 
 from equipoise.core.isolation import CrashError, isolated
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
+# A picture as Pillow holds it: rows of pixels, each with red, green, blue and an unused byte.
+Pixels = NDArray[np.uint8]
 
 # Part of every image encoder's fingerprint. Raise it if any picture comes out otherwise.
 VERSION = 1
@@ -140,6 +143,26 @@ def as_stored(image: Image.Image, least_side: int | None = None) -> Image.Image:
     """Only convert an opened image to RGB, as the encoders of the first release did."""
     image.draft(None, (least_side, least_side) if least_side else None)
     return image.convert("RGB")
+
+
+def as_pixels(
+    image: Image.Image,
+    convert: Callable[[Image.Image, int | None], Image.Image],
+    least_side: int | None = None,
+) -> Pixels:
+    """Decode an opened image with `convert` to pixels, which are quicker to send than a picture."""
+    return to_pixels(convert(image, least_side))
+
+
+def to_pixels(picture: Image.Image) -> Pixels:
+    """Copy the pixels of an RGB picture."""
+    content = np.frombuffer(picture.tobytes("raw", "RGBX"), np.uint8)
+    return content.reshape(picture.height, picture.width, 4)
+
+
+def from_pixels(pixels: Pixels) -> Image.Image:
+    """Undo `to_pixels`."""
+    return Image.frombytes("RGB", pixels.shape[1::-1], pixels.tobytes(), "raw", "RGBX")
 
 
 def upright(

@@ -50,8 +50,8 @@ class Engine(ABC):
     ) -> Generator[tuple[T, Any], None, None]:
         """Yield each item with `actor(*arguments).run(item)`, in the order of completion.
 
-        An item is taken only when a worker is free for it, so it may depend on the results so far.
-        Threads share one actor, whose `run` must allow that.
+        An item is taken only when a worker has room for it, so it may depend on the results so far.
+        Threads share one actor, as do the items that a worker has in flight. `run` must allow that.
         """
 
     @abstractmethod

@@ -67,7 +67,8 @@ class RayEngine(Engine):
     def on_actors(
         self, workers: Workers, actor: type, items: Iterable[T], *arguments: Any
     ) -> Generator[tuple[T, Any], None, None]:
-        remote: Any = ray.remote(num_cpus=workers.resources["CPU"], num_gpus=workers.gpus)(actor)
+        needs: dict[str, Any] = {"num_cpus": workers.resources["CPU"], "num_gpus": workers.gpus}
+        remote: Any = ray.remote(**needs | {"max_concurrency": workers.in_flight})(actor)
         fresh, lost, is_exhausted = iter(items), list[T](), False
         running: dict[Any, tuple[Any, list[T]]] = {}
         started: list[Any] = []
@@ -75,7 +76,11 @@ class RayEngine(Engine):
         def start() -> None:
             started.append(remote.remote(*arguments))
             # Only an actor that has answered gets work, since the cluster may never place it.
-            running[started[-1].__ray_ready__.remote()] = started[-1], []
+            for _ in range(workers.in_flight):
+                running[started[-1].__ray_ready__.remote()] = started[-1], []
+
+        def calls_of(handle: Any) -> list[Any]:
+            return [call for call, (its, _) in running.items() if its is handle]
 
         try:
             for _ in range(workers.count):
@@ -92,7 +97,7 @@ class RayEngine(Engine):
                         raise JobError(message) from error
                     # Only its connection may have broken, and then it would keep its place.
                     ray.kill(handle)
-                    lost += held
+                    lost += held + [x for call in calls_of(handle) for x in running.pop(call)[1]]
                     start()
                     continue
                 yield from ((item, result) for item in held)
@@ -100,7 +105,8 @@ class RayEngine(Engine):
                     running[handle.run.remote(*following)] = handle, following
                 else:
                     is_exhausted = True
-                    ray.kill(handle)
+                    if not calls_of(handle):
+                        ray.kill(handle)
         finally:
             for handle in started:
                 ray.kill(handle)

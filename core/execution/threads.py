@@ -63,15 +63,15 @@ class ThreadEngine(InlineEngine):
             for each in wait(running, return_when=FIRST_COMPLETED).done:
                 yield running.pop(each), each.result()
 
-        try:
+        at_once = workers.count * workers.in_flight
+        # Leaving the block waits for the threads, so none still writes when its job has ended.
+        with ThreadPoolExecutor(at_once, "equipoise-actor") as threads:
             for item in items:
-                running[self._pool.submit(shared.run, item)] = item
-                if len(running) == workers.count:
+                running[threads.submit(shared.run, item)] = item
+                if len(running) == at_once:
                     yield from finished()
             while running:
                 yield from finished()
-        finally:
-            wait([each for each in running if not each.cancel()])
 
     def plan_workers(self, device: str, count: int | None) -> Workers:
         if device == "cuda":

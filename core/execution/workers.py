@@ -17,6 +17,8 @@ class Workers:
     count: int
     device: str
     cpus: float
+    # How many items each is given at once, so that it can read the next while it computes.
+    in_flight: int = 1
 
     @property
     def gpus(self) -> int:

@@ -6,6 +6,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
+import numpy as np
 import psutil
 import pytest
 
@@ -15,6 +16,15 @@ from equipoise.core.isolation import CrashError, isolated
 def test_a_call_runs_in_another_process_which_is_reused():
     assert os.getpid() != isolated(os.getpid) == isolated(os.getpid)
     assert isolated(bytes.upper, b"a" * 3_000_000) == b"A" * 3_000_000
+
+
+@pytest.mark.parametrize("size", [0, 1000, 3_000_000, 9_000_000])
+def test_arrays_come_back_whole_whether_or_not_they_fit_the_shared_memory(size):
+    sent = np.random.default_rng(0).integers(256, size=(3, size), dtype=np.uint8)
+    returned = isolated(list, list(sent))
+    isolated(np.zeros, 8_000_000, np.uint8)  # The next answer must not overwrite them.
+    assert np.array_equal(returned, sent)
+    assert all(each.flags.writeable for each in returned)
 
 
 def test_an_error_is_raised_as_it_was():

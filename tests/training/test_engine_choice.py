@@ -109,10 +109,10 @@ def test_a_small_pool_keeps_every_worker_busy_and_shows_its_progress(
 ):
     together, encode = threading.Barrier(2, timeout=60), actors.encode_images
 
-    def slowly(*arguments):
+    def slowly(*arguments, **options):
         together.wait()
         time.sleep(0.05)
-        return encode(*arguments)
+        return encode(*arguments, **options)
 
     monkeypatch.setattr(actors, "encode_images", slowly)
     monkeypatch.setattr(chunks, "_CHUNK_SECONDS", 0)
@@ -128,11 +128,11 @@ def test_a_small_pool_keeps_every_worker_busy_and_shows_its_progress(
 def test_an_interrupted_job_keeps_the_chunks_that_it_finished(embedding, monkeypatch):
     encode, seen = actors.encode_images, []
 
-    def until_interrupted(encoder, images, *arguments):
+    def until_interrupted(encoder, images, *arguments, **options):
         if len(seen) >= 12:
             raise KeyboardInterrupt
         seen.extend(images)
-        return encode(encoder, images, *arguments)
+        return encode(encoder, images, *arguments, **options)
 
     with monkeypatch.context() as patch:
         patch.setattr(actors, "encode_images", until_interrupted)

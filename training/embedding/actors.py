@@ -3,7 +3,7 @@
 import socket
 import threading
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -21,10 +21,16 @@ from equipoise.training.encoders.tuning import best_precision
 
 
 class Embedder:
-    """Encodes chunks into the cache. Threads may share one, and with it the encoders' weights."""
+    """Encodes chunks into the cache. Threads may share one, and with it the encoders' weights.
 
-    def __init__(self, identities: dict[Tower, Identity], cache: str, workers: Workers) -> None:
+    Only `turns` chunks are encoded at once. The others are read, decoded or written meanwhile.
+    """
+
+    def __init__(
+        self, identities: dict[Tower, Identity], cache: str, workers: Workers, turns: int = 1
+    ) -> None:
         reuse_freed_memory()
+        self._turns = threading.Semaphore(turns)
         self.identities, self.cache, self.workers = identities, cache, workers
         self._loaded: dict[Tower, Encoder] = {}
         self._loading = threading.Lock()
@@ -41,20 +47,21 @@ class Embedder:
         encoder = self._encoder(chunk.tower)
         cache = VectorCache(self.cache, self.identities[chunk.tower].cache_key)
         failures: dict[bytes, str] = {}
-        started = time.monotonic()
+        started, timed = time.monotonic(), _TimedTurn(self._turns)
+        turn = timed if self.workers.in_flight > 1 else None
         if chunk.tower == "text":
             texts = _read_captions(chunk)
             digests = digests_of(text.encode() for text in texts)
             read = time.monotonic()
-            vectors = encode_texts(encoder, texts, self.workers.device)
+            vectors = encode_texts(encoder, texts, self.workers.device, turn=turn)
         else:
             images, digests = _read_images(chunk)
             read = time.monotonic()
             decoders = max(1, int(self.workers.cpus))
-            encoded = encode_images(encoder, images, self.workers.device, decoders)
+            encoded = encode_images(encoder, images, self.workers.device, decoders, turn=turn)
             failures = {bytes(digests[row]): why for row, why in encoded.failures.items()}
             digests, vectors = np.delete(digests, list(encoded.failures)), encoded.vectors
-        result = ChunkResult(read - started, time.monotonic() - read, failures)
+        result = ChunkResult(read - started, time.monotonic() - read - timed.waited, failures)
         cache.add(digests, vectors)
         return result
 
@@ -66,6 +73,22 @@ class Embedder:
                     _with_locked_tokenizer(encoder) if tower == "text" else encoder
                 )
             return self._loaded[tower]
+
+
+@dataclass
+class _TimedTurn:
+    """Holds one of the turns, and notes how many seconds it waited for that."""
+
+    turns: threading.Semaphore
+    waited: float = 0.0
+
+    def __enter__(self) -> None:
+        asked = time.monotonic()
+        self.turns.acquire()
+        self.waited += time.monotonic() - asked
+
+    def __exit__(self, *_: object) -> None:
+        self.turns.release()
 
 
 def _with_locked_tokenizer(encoder: Encoder) -> Encoder:

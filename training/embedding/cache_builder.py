@@ -22,7 +22,7 @@ from equipoise.training.devices import (
 )
 from equipoise.training.embedding.actors import Embedder
 from equipoise.training.embedding.cache import VectorCache
-from equipoise.training.embedding.chunks import Chunk, ChunkResult, ChunkSizer, blocks_of
+from equipoise.training.embedding.chunks import IN_FLIGHT, Chunk, ChunkResult, ChunkSizer, blocks_of
 from equipoise.training.embedding.listing import PartListing, list_pairs, write_skipped
 from equipoise.training.embedding.locations import VectorLocations, image_ids
 from equipoise.training.encoders.encoder import TOWERS, Identity, Tower
@@ -124,7 +124,9 @@ class CacheBuilder:
         """Yield each chunk as it is stored, and show the progress of one tower after the other."""
         workers = plan_workers(engine, self.config.device, self.config.workers)
         sizer = ChunkSizer(workers.device)
-        workers = replace(workers, count=min(workers.count, sizer.count_batches(blocks)))
+        count = min(workers.count, sizer.count_batches(blocks))
+        in_flight = 1 if self.config.engine == "inline" else IN_FLIGHT[workers.device]
+        workers = replace(workers, count=count, in_flight=in_flight)
         engine.check_reach([], self._cache)
         totals = {t: sum(len(block) for block in blocks if block.tower == t) for t in TOWERS}
         log.info(
@@ -132,7 +134,8 @@ class CacheBuilder:
             *(f"{totals['image']:,}", f"{totals['text']:,}", workers.count, workers.device),
         )
         left, chunks_done, has_forecast = dict(totals), 0, False
-        arguments = self.encoders, self._cache, workers
+        # In this process, all the workers share one actor.
+        arguments = self.encoders, self._cache, workers, count if engine.is_local else 1
         with closing(engine.on_actors(workers, Embedder, sizer.cut(blocks), *arguments)) as results:
             for tower, unit in zip(TOWERS, ("image", "caption"), strict=True):
                 with progress(f"encoding {unit}s", left[tower], unit) as advance:

@@ -18,6 +18,8 @@ from equipoise.training.encoders.encoder import Tower
 
 # A multiple of every batch size.
 BLOCK_ITEMS = 1024
+# The chunks that a worker holds at once. A GPU may encode one in less time than reading it takes.
+IN_FLIGHT = {"cpu": 2, "cuda": 3}
 _CHUNK_SECONDS = 4.0
 # A compressed tar is read from its start for each chunk, so slow reading makes chunks longer.
 _ENCODING_PER_READING = 5

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain, islice
 
 import numpy as np
 import torch
@@ -19,6 +21,8 @@ from equipoise.training.encoders.tuning import FULL
 Picture = bytes | memoryview | Image.Image
 # Is told of each further number of inputs that have been encoded.
 Advance = Callable[[int], object]
+# Where several calls share a device: is held from when a call's first batch is ready to its end.
+Turn = AbstractContextManager[object]
 
 # On a CPU, small batches are the fast ones: their activations stay in its cache.
 IMAGE_BATCH = {"cpu": 4, "cuda": 256}
@@ -45,14 +49,15 @@ def encode_images(
     device: str,
     decoders: int = 1,
     advance: Advance = _unreported,
+    turn: Turn | None = None,
 ) -> Encoded:
-    """Decode and encode images in batches, with `decoders` threads a batch ahead."""
+    """Decode images on `decoders` threads, and encode them in batches."""
     # Twice the input's side leaves the encoder's own resizing all the detail that it can use.
     least = encoder.precision != FULL and 2 * max(encoder.prepare(Image.new("RGB", (8, 8))).shape)
 
     def prepare(picture: Picture) -> Tensor | str:
         try:
-            return encoder.prepare(encoder.rgb(picture, least or None))
+            return encoder.prepare_image(picture, least or None)
         except UndecodableError as error:
             return str(error)
 
@@ -61,17 +66,16 @@ def encode_images(
 
     def batches() -> Iterator[Tensor]:
         with ThreadPoolExecutor(decoders) as threads:
-            start_on = threads.map if decoders > 1 else map
-            upcoming = start_on(prepare, pictures[:size])
             for start in range(0, len(pictures), size):
-                prepared = list(upcoming)
-                upcoming = start_on(prepare, pictures[start + size : start + 2 * size])
+                prepared = list(threads.map(prepare, pictures[start : start + size]))
                 failures.update((n, x) for n, x in enumerate(prepared, start) if isinstance(x, str))
                 if tensors := [each for each in prepared if isinstance(each, Tensor)]:
-                    yield torch.stack(tensors).contiguous(memory_format=torch.channels_last)
-                advance(len(prepared))
+                    # One copy gives the batch with its channels last, as convolutions prefer.
+                    yield torch.stack([each.movedim(0, -1) for each in tensors]).movedim(-1, 1)
 
-    return Encoded(_run(encoder, batches(), device), failures)
+    vectors = _run(encoder, batches(), device, advance, turn)
+    advance(len(failures))
+    return Encoded(vectors, failures)
 
 
 def encode_on_all_cores(
@@ -101,7 +105,11 @@ def encode_on_all_cores(
 
 
 def encode_texts(
-    encoder: Encoder, texts: Sequence[str], device: str, advance: Advance = _unreported
+    encoder: Encoder,
+    texts: Sequence[str],
+    device: str,
+    advance: Advance = _unreported,
+    turn: Turn | None = None,
 ) -> Vectors:
     """Encode texts in batches, and return their vectors in the order given."""
     # Texts of like length go together, so that little of a batch is padding.
@@ -114,15 +122,32 @@ def encode_texts(
             parts = min(len(group), 1 + len(texts[group[-1]]) // _LONG_TEXT)
             for part in np.array_split(group, parts):
                 yield encoder.prepare([texts[each] for each in part])
-                advance(len(part))
 
-    return _run(encoder, batches(), device)[np.argsort(order)]
+    return _run(encoder, batches(), device, advance, turn)[np.argsort(order)]
 
 
 @torch.no_grad()
-def _run(encoder: Encoder, batches: Iterator[Tensor], device: str) -> Vectors:
-    outputs = [encoder.encode(batch.to(device)).cpu().numpy() for batch in batches]
+def _run(
+    encoder: Encoder, batches: Iterator[Tensor], device: str, advance: Advance, turn: Turn | None
+) -> Vectors:
+    outputs = []
+    with ThreadPoolExecutor(1) as preparer:
+        # Without a turn, a call on the CPU has one core for both preparing and encoding.
+        ready = _prefetched(batches, preparer) if turn or device != "cpu" else batches
+        first = list(islice(ready, 1))
+        with turn or nullcontext():
+            for batch in chain(first, ready):
+                outputs.append(encoder.encode(batch.to(device)).cpu().numpy())
+                advance(len(batch))
     vectors: Vectors = np.concatenate(outputs) if outputs else np.empty((0, 0), np.float32)
     if not np.isfinite(vectors).all():
         raise InputError(f"{encoder.spec} gives values that are not finite. Check its weights.")
     return vectors
+
+
+def _prefetched(batches: Iterator[Tensor], preparer: ThreadPoolExecutor) -> Iterator[Tensor]:
+    """Yield each batch while the next is being prepared."""
+    upcoming = preparer.submit(next, batches, None)
+    while (batch := upcoming.result()) is not None:
+        upcoming = preparer.submit(next, batches, None)
+        yield batch

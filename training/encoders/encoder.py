@@ -21,6 +21,7 @@ from equipoise.core import pictures
 from equipoise.core.errors import InputError
 from equipoise.pipeline.scoring.options import TOWERS as TOWERS
 from equipoise.pipeline.scoring.options import Tower as Tower
+from equipoise.training.encoders.pixel_transform import PixelTransform
 from equipoise.training.encoders.tuning import FULL, Forward, tuned
 
 # Starts the stored name of an encoder whose vectors are scaled to length 1.
@@ -89,10 +90,24 @@ class Encoder:
         self, image: bytes | memoryview | Image.Image, least_side: int | None = None
     ) -> Image.Image:
         """Decode an image to the picture that `prepare` takes, as `pictures.decode` does."""
-        convert = pictures.as_seen if self.corrects_pictures else pictures.as_stored
         if isinstance(image, Image.Image):
-            return convert(image)
-        return pictures.with_image(image, convert, least_side)
+            return self._convert(image, None)
+        return pictures.with_image(image, self._convert, least_side)
+
+    def prepare_image(
+        self, image: bytes | memoryview | Image.Image, least_side: int | None = None
+    ) -> Tensor:
+        """Return `prepare(rgb(image))`, by the quickest way."""
+        own = self.prepare
+        if isinstance(image, Image.Image) or not (isinstance(own, PixelTransform) and own.is_exact):
+            return own(self.rgb(image, least_side))
+        return own.of_pixels(
+            pictures.with_image(image, pictures.as_pixels, self._convert, least_side)
+        )
+
+    @property
+    def _convert(self) -> Callable[[Image.Image, int | None], Image.Image]:
+        return pictures.as_seen if self.corrects_pictures else pictures.as_stored
 
     @cached_property
     def identity(self) -> Identity:

@@ -23,6 +23,7 @@ from equipoise.training.encoders.encoder import (
     require_safetensors,
 )
 from equipoise.training.encoders.hub import Snapshot, find_snapshot, safe_name, split_revision
+from equipoise.training.encoders.torchvision_steps import quickened
 
 _PREPROCESSING = ("size", "mode", "mean", "std", "interpolation", "resize_mode", "fill_color")
 _PREPROCESSING_OF_A_TAG = ("mean", "std", "interpolation", "resize_mode")
@@ -153,7 +154,7 @@ def _build(
     encoders = {}
     for tower in towers:
         if tower == "image":
-            prepare, preprocessing = transform, open_clip.get_model_preprocess_cfg(clip)
+            prepare, preprocessing = quickened(transform), open_clip.get_model_preprocess_cfg(clip)
             settings = {key: preprocessing[key] for key in _PREPROCESSING}
             network: nn.Module = _OneTower(clip, tower)
         else:

@@ -20,6 +20,7 @@ from equipoise.training.encoders.encoder import (
     require_safetensors,
 )
 from equipoise.training.encoders.hub import Snapshot, find_snapshot, safe_name, split_revision
+from equipoise.training.encoders.torchvision_steps import quickened
 
 _PREPROCESSING = ("input_size", "interpolation", "mean", "std", "crop_pct", "crop_mode")
 _WEIGHTS = "model.safetensors"
@@ -58,7 +59,10 @@ def load(name: str, towers: Sequence[Tower], image_size: int | None) -> dict[Tow
             network.eval()(torch.zeros(1, *preprocessing["input_size"]))
     settings = {key: preprocessing[key] for key in _PREPROCESSING}
     settings["architecture"] = network.pretrained_cfg["architecture"]
-    transform, revision = create_transform(**preprocessing), found.commit if found else None
+    transform, revision = (
+        quickened(create_transform(**preprocessing)),
+        found.commit if found else None,
+    )
     return {"image": Encoder(f"timm:{name}", network, transform, settings, revision=revision)}
 
 

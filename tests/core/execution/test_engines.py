@@ -3,6 +3,7 @@
 import functools
 import logging
 import os
+import threading
 import time
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,7 @@ import pytest
 
 from equipoise.core.execution import engine, nodes, ray_engine
 from equipoise.core.execution.reach import check_every_node_reaches
+from equipoise.core.execution.workers import Workers
 from equipoise.pipeline import CurateConfig, InputError, curate
 from equipoise.pipeline.stages.match import joint
 from support import pools
@@ -110,6 +112,26 @@ def test_an_actor_serves_many_items_on_either_engine(cluster):
     for each in (engine.InlineEngine(), ray_engine.RayEngine()):
         served = each.on_actors(each.plan_workers("cpu", 1), Counter, "abc", 10)
         assert list(served) == [("a", 11), ("b", 12), ("c", 13)]
+
+
+@pytest.mark.slow
+def test_an_actor_has_several_items_in_flight_and_all_are_run_again_if_it_dies(cluster, tmp_path):
+    class Pairing:
+        def __init__(self):
+            self.together = threading.Barrier(2, timeout=60)
+
+        def run(self, item):
+            self.together.wait()
+            if item in (2, 3) and not (tmp_path / "died").exists():
+                self.together.wait()
+                (tmp_path / "died").touch()
+                os._exit(1)
+            return os.getpid()
+
+    workers = Workers(1, "cpu", 1, in_flight=2)
+    served = list(ray_engine.RayEngine().on_actors(workers, Pairing, range(6)))
+    assert sorted(item for item, _ in served) == list(range(6))
+    assert len({pid for _, pid in served}) == 2
 
 
 @pytest.mark.slow

@@ -10,9 +10,11 @@ from torch import Tensor, nn
 from transformers import AutoImageProcessor
 
 from equipoise.core.errors import InputError
+from equipoise.core.pictures import Pixels
 from equipoise.training.encoders.encoder import Encoder, cannot_resize
 from equipoise.training.encoders.hf.folder import ModelFolder
 from equipoise.training.encoders.hf.models import LOCAL_AND_SAFE, architecture_of, used_part
+from equipoise.training.encoders.pixel_transform import PixelTransform
 
 _PIXELS = "pixel_values"
 _PREPROCESSING = (
@@ -60,6 +62,20 @@ class _Transform:
 
     def __call__(self, image: Image.Image) -> Tensor:
         return self.inputs.pack(self.processor(images=image, return_tensors="pt"))
+
+    def resize(self, pixels: Pixels) -> Pixels:
+        """Scale and crop with the processor's own methods. torch is quickest in this layout."""
+        processor, image = self.processor, torch.tensor(pixels[None]).movedim(-1, 1)
+        if processor.do_resize:
+            image = processor.resize(image, size=processor.size, resample=processor.resample)
+        if processor.do_center_crop:
+            image = processor.center_crop(image, processor.crop_size)
+        return image[0].movedim(0, -1).numpy()
+
+    def per_byte(self, image: Image.Image) -> Tensor:
+        """Take the processor's remaining steps."""
+        skipped = {"do_resize": False, "do_center_crop": False}
+        return self.inputs.pack(self.processor(images=image, return_tensors="pt", **skipped))
 
 
 class _ImageVectors(nn.Module):
@@ -115,7 +131,8 @@ def image_encoder(folder: ModelFolder, model: Any, image_size: int | None) -> En
         network = used_part(network, probe[None])
     declared = processor.to_dict()
     settings = {name: declared[name] for name in _PREPROCESSING if declared.get(name)}
-    return Encoder(folder.spec, network, transform, settings | architecture_of(config))
+    prepare = PixelTransform(transform, transform.resize, transform.per_byte)
+    return Encoder(folder.spec, network, prepare, settings | architecture_of(config))
 
 
 def _at_size(processor: Any, side: int) -> Any:
