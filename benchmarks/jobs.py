@@ -37,10 +37,10 @@ def equipoise(*arguments: object, **environment: str) -> str:
     return python("-m", "equipoise.cli", *arguments, **environment)
 
 
-def warm_cache(shard: str) -> None:
+def warm_cache(shard: str, *flags: str) -> None:
     """Of compiled code and of fonts."""
     clear("warm-up")
-    equipoise("curate", shard, "--keywords", KEYWORDS, "--out", out("warm-up"))
+    equipoise("curate", shard, "--keywords", KEYWORDS, *flags, "--out", out("warm-up"))
 
 
 def config(pool: list[str], name: str, **options: object) -> CurateConfig:

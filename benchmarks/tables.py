@@ -1,4 +1,4 @@
-"""The whole job on 20 million captions in Parquet, and one balancing round on their joint."""
+"""The whole job on 8 million captions in Parquet, and one balancing round on their joint."""
 
 from functools import partial
 from pathlib import Path
@@ -16,8 +16,13 @@ from equipoise.pipeline.balancing.methods import solve
 from equipoise.pipeline.balancing.target import Aim
 from equipoise.pipeline.report.stored import stored_joint
 
-MILLIONS = 20
+MILLIONS = 8
 _EXTRA_ROUNDS = 4
+_REWRITE = """
+import sys, polars as pl
+for number, file in enumerate(sys.argv[2:]):
+    pl.read_parquet(file).write_parquet(f"{sys.argv[1]}/{number}.parquet")
+"""
 
 
 def _one_round(run: Run) -> Row:
@@ -63,6 +68,7 @@ def whole_commands() -> list[Row]:
     rivals = {
         "ours": lambda: jobs.equipoise("curate", *pool, *flags, "--out", jobs.out("ours")),
         "polars": lambda: jobs.python("-m", "benchmarks.table_peer", jobs.out("polars"), *pool),
+        "rewrite": lambda: jobs.python("-c", _REWRITE, jobs.out("rewrite"), *pool),
     }
     seconds = median_seconds(rivals, before_each=jobs.clear)
     run = open_run(jobs.out("ours"))
@@ -70,13 +76,22 @@ def whole_commands() -> list[Row]:
     require(np.allclose(jobs.weights(run), theirs["weight"], 1e-9, 0), "polars has our weights")
     require(len(np.load(jobs.out("polars") / "subset.npy")) == len(run.subset()), "as many uids")
     jobs.clear("polars")
+    jobs.clear("rewrite")
     folder, read = (
         sum(each.stat().st_size for each in files) / 1e9
         for files in (jobs.out("ours").rglob("*"), map(Path, pool))
     )
     work = f"`curate` on {MILLIONS}M captions with a `uid`"
+    ours, script, rewrite = seconds.values()
     return [
-        speedup(work, "a polars script", *seconds.values()),
+        speedup(work, "a polars script", ours, script),
+        Row(
+            "The same, time",
+            "polars only reading and rewriting the files",
+            ours / rewrite,
+            "×",
+            f"{ours:.1f} s, {rewrite:.1f} s",
+        ),
         Row("Its run folder", "its input", folder / read, "×", f"{folder:.2f} GB, {read:.2f} GB"),
     ]
 

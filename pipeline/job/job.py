@@ -12,7 +12,7 @@ from equipoise.pipeline.job.inputs import EXCLUDING, LISTING, Inputs
 from equipoise.pipeline.job.required_columns import RequiredColumns
 
 # Raise this when stored work changes its layout or meaning, so that no job resumes from older work.
-WORK_VERSION = 7
+WORK_VERSION = 8
 
 
 @dataclass(frozen=True)

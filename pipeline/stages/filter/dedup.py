@@ -15,7 +15,9 @@ from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.pairs import ORIGINALS, REASONS, Pairs
 from equipoise.pipeline.stages.step import Context, Step
 
-_PAIRS_PER_BUCKET = 2_000_000
+_PAIRS_PER_BUCKET = 1_000_000
+# What a pair sends to its bucket: its row, a short key and a short caption or a hash.
+_LEAST_BYTES_PER_PAIR = 48
 _IDENTITY = {"caption": ["caption"], "image": [HASH], "pair": [HASH, "caption"]}
 _REPEATS = pl.Schema({"row": pl.Int64, "original": pl.Int64, "original_key": pl.String})
 
@@ -45,7 +47,10 @@ class _Shuffle:
 def drop_duplicates(engine: Engine, work: WorkFolder, pairs: Pairs, dedup: str) -> Pairs:
     """Send each identity to a bucket, find the repeats there, and send those back."""
     scratch, buckets = work.inner("shuffle"), max(2, -(-pairs.total // _PAIRS_PER_BUCKET))
-    identities = Exchange.between(scratch, "identities", senders=pairs.sizes, receivers=buckets)
+    size = pairs.total * _LEAST_BYTES_PER_PAIR
+    identities = Exchange.between(
+        scratch, "identities", senders=pairs.sizes, receivers=buckets, size=size
+    )
     repeats = Exchange.between(scratch, "repeats", senders=buckets, receivers=pairs.sizes)
     job = _Shuffle(scratch, pairs, _IDENTITY[dedup], identities, repeats)
     writes = work.parts(REASONS, ORIGINALS)
@@ -70,25 +75,31 @@ def _send(number: int, job: _Shuffle) -> None:
             row=rows + job.pairs.bounds[number], key="key", identity=sum(others, first)
         )
     # Dropping repeats here first means that no caption, however common, can swamp a bucket.
-    firsts, repeats = _firsts_and_repeats(own)
+    repeats = _repeats_among(own)
     job.work.write(number, repeats.to_arrow())
-    sent = firsts.to_arrow()
+    sent = own.filter(~pl.col("row").is_in(repeats["row"].implode())).to_arrow()
     buckets = bucket_of(one_array(sent["identity"]), len(job.identities.exits))
     job.identities.send(number, sent, buckets)
 
 
-def _firsts_and_repeats(pairs: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Split pairs into first occurrences and repeats, comparing whole identities, not hashes."""
-    is_first = pairs["identity"].is_first_distinct()
-    firsts = pairs.filter(is_first)
-    originals = firsts.rename({"row": "original", "key": "original_key"})
-    repeats = pairs.filter(~is_first).join(originals, "identity", maintain_order="left")
-    return firsts, repeats.select(*_REPEATS)
+def _repeats_among(pairs: pl.DataFrame) -> pl.DataFrame:
+    """Find each pair whose whole identity equals that of an earlier one, and name that original."""
+    # Hashes only rule out the pairs that have no repeat, which is far quicker than comparing them.
+    hashes = pairs["identity"].hash()
+    ordered = np.sort(hashes.to_numpy())
+    shared = pl.Series(ordered[1:][ordered[1:] == ordered[:-1]])
+    suspects = pairs.filter(hashes.is_in(shared.implode()))
+    originals = suspects.select(
+        "row",
+        original=pl.col("row").first().over("identity"),
+        original_key=pl.col("key").first().over("identity"),
+    )
+    return originals.filter(pl.col("row") != pl.col("original"))
 
 
 def _find_repeats(bucket: int, job: _Shuffle) -> None:
     received = job.identities.receive(bucket)
-    found = _firsts_and_repeats(pl.DataFrame(received))[1] if received else _REPEATS.to_frame()
+    found = _repeats_among(pl.DataFrame(received)) if received else _REPEATS.to_frame()
     job.repeats.send(bucket, found.to_arrow(), job.pairs.partition_of(found["row"].to_numpy()))
 
 

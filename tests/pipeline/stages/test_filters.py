@@ -1,3 +1,4 @@
+import polars as pl
 import pytest
 
 from equipoise.pipeline import InputError
@@ -97,3 +98,12 @@ def test_exclusion_sees_every_image_of_a_sample(tmp_path):
     pools.write(tmp_path / "test/a.jpg", pools.jpeg(9))
     run = pools.curate_plainly(tmp_path, pool, exclude=tmp_path / "test")
     assert pools.column(run, "dropped") == [None, "excluded"]
+
+
+def test_captions_that_only_share_a_hash_are_not_duplicates(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        pl.Series, "hash", lambda texts: pl.zeros(len(texts), pl.UInt64, eager=True)
+    )
+    table = write(tmp_path / "t.csv", "caption\na dog\na cat\na dog\n")
+    run = curate_in(tmp_path, table, dedup="caption")
+    assert pools.column(run, "duplicate_of_row") == [None, None, 0]
