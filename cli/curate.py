@@ -2,6 +2,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from equipoise.cli.output import Summary, table
+from equipoise.core.optional_imports import skip_arrows_import_of_pandas
 from equipoise.pipeline import layout
 from equipoise.pipeline.config import CurateConfig
 
@@ -19,6 +20,7 @@ _JOIN_FLAWS = {
 
 def run(config: CurateConfig) -> Summary:
     """Filter, balance and resample image-caption pairs into training shards and a report."""
+    skip_arrows_import_of_pandas()
     from equipoise.pipeline.curation import curate
 
     return describe(curate(config))

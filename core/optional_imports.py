@@ -23,6 +23,14 @@ def unneeded(module: str) -> Iterator[None]:
         _unneeded.reset(token)
 
 
+def skip_arrows_import_of_pandas() -> None:
+    """Spare a job that has no pandas objects the import, which Arrow makes for its first array."""
+    import pyarrow as pa
+
+    with unneeded("pandas"):
+        pa.array([])
+
+
 class _Finder:
     def find_spec(self, name: str, path: object, target: object = None) -> None:
         if name == _unneeded.get():

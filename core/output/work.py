@@ -129,8 +129,7 @@ class WorkFolder:
 
     def is_done(self, label: str, writes: Sequence[str]) -> bool:
         """Check whether `commit` would skip the action."""
-        done = _record(f"{self.url}/{label}.json")
-        return done is not None and done["sizes"] == _sizes(writes)
+        return _finished(f"{self.url}/{label}.json", writes) is not None
 
     def is_intact(self, label: str, writes: Sequence[str]) -> bool:
         """Check that the files are as `commit` left them or, with no marker, that none is empty."""
@@ -150,12 +149,17 @@ def _run(call: _Call, task: Callable[..., T], *shared: object) -> T:
 
 
 def _once(marker: str, outputs: Sequence[str], action: Callable[[], T]) -> T:
-    done = _record(marker)
-    if done is None or done["sizes"] != _sizes(outputs):
+    if (done := _finished(marker, outputs)) is None:
         done = {"result": action(), "sizes": _sizes(outputs)}
         storage.write_json(marker, done)
     result: T = done["result"]
     return result
+
+
+def _finished(marker: str, outputs: Sequence[str]) -> Any:
+    """Read a task's marker, or return None unless its files are as large as the marker says."""
+    done = _record(marker)
+    return done if done is not None and done["sizes"] == _sizes(outputs) else None
 
 
 def _record(marker: str) -> Any:

@@ -74,5 +74,6 @@ def case_advice(captions: pa.Array, keywords: pl.Series, index: KeywordIndex) ->
 def _captions_by_word(index: KeywordIndex, captions: pa.Array, word: Array) -> Array:
     indptr, indices = match_rows(index, captions)
     rows = np.repeat(np.arange(len(captions)), np.diff(indptr))
-    distinct = pl.Series(rows * len(word) + word[indices]).unique().to_numpy()
+    found = np.sort(rows * len(word) + word[indices])
+    distinct = found[np.diff(found, prepend=-1) > 0]
     return np.bincount(distinct % len(word), minlength=len(word))

@@ -59,12 +59,16 @@ class Blocks:
 
     def read(self, number: int) -> Block:
         """Read a partition's block."""
+        return unpack(self.read_packed(number), self.keywords)
+
+    def read_packed(self, number: int) -> Packed:
+        """Read a partition's block as it is stored."""
         table = self.work.read(number)
         if "codes" in table.column_names:
-            return unpack(Packed(*(_values(table, name) for name in Packed._fields)), self.keywords)
+            return Packed(*(_values(table, name) for name in Packed._fields))
         # Run folders of format 1 have a list of keywords for each pair.
         bounds = one_array(table["keywords"]).offsets.to_numpy() if len(table) else np.zeros(1, int)
-        return Block(bounds, _values(table, "keywords"), self.keywords)
+        return pack(Block(bounds, _values(table, "keywords"), self.keywords))
 
 
 def _values(table: pa.Table, name: str) -> Array:

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from equipoise.core.files import arrow
 from equipoise.core.files.text import storable
 from equipoise.core.output.work import WorkFolder
-from equipoise.pipeline.balancing.block import Block
+from equipoise.pipeline.balancing.packing import Packed, unpack
 from equipoise.pipeline.layout import samples_file
 from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.annotate.columns import PairColumns
@@ -104,7 +103,7 @@ def _write(number: int, sources: list[str], task: _Task) -> dict[str, int]:
             "source": pa.DictionaryArray.from_arrays(source, distinct.dictionary),
             "key": pairs["key"],
             "caption": pairs["caption"],
-            "keywords": _spelled_out(task.blocks.read(number), task.keywords),
+            "keywords": _spelled_out(task.blocks.read_packed(number), task.keywords),
             "weight": task.weights.read(number),
             "copies": copies,
             "dropped": pa.DictionaryArray.from_arrays(dropped, labels),
@@ -142,13 +141,12 @@ def _originals(
             yield name, own[stored].to_arrow().take(pa.array(places, mask=places < 0))
 
 
-def _spelled_out(block: Block, keywords: pa.Array) -> pa.Array:
+def _spelled_out(packed: Packed, keywords: pa.Array) -> pa.Array:
     """Turn each row's keyword numbers into a list of words, without copying a string per match."""
-    in_use = block.counts() > 0
+    in_use = keywords.take(np.concatenate([packed.common, packed.rare]))
     # Languages may share a word, and Parquet's writer gives up on a dictionary with repeats.
-    distinct = keywords.filter(in_use).cast(pa.string()).dictionary_encode()
-    code_of = np.zeros(block.keywords, np.int32)
-    code_of[in_use] = distinct.indices
-    codes = pc.take(code_of, block.indices, boundscheck=False)
-    words = pa.DictionaryArray.from_arrays(codes, distinct.dictionary, safe=False)
+    distinct = in_use.cast(pa.string()).dictionary_encode()
+    common, rare = np.split(distinct.indices.to_numpy(), [len(packed.common)])
+    block = unpack(packed._replace(common=common, rare=rare), len(distinct.dictionary))
+    words = pa.DictionaryArray.from_arrays(block.indices, distinct.dictionary, safe=False)
     return pa.LargeListArray.from_arrays(block.indptr, words)

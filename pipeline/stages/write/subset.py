@@ -6,7 +6,7 @@ import string
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -25,7 +25,18 @@ _UID_DIGITS = 32
 _UID = np.dtype("u8,u8")
 # A sorted run is rows of the uid's two halves and its copies.
 _ROW_BYTES = 24
+_HIGHEST_UID = [2**64 - 1] * 2
 _ROWS_IN_MEMORY = 1 << 22
+# The merge takes this many rows from each run at a time, so that it sorts within the CPU's cache.
+_WINDOW_ROWS = 1 << 12
+
+
+class _Window(NamedTuple):
+    """The next rows of a sorted run. No row that follows them has a uid below `limit`."""
+
+    rows: Array
+    first: list[int]
+    limit: list[int]
 
 
 @dataclass(frozen=True)
@@ -116,21 +127,26 @@ def _merge(_: int, runs: list[str], url: str, total: int) -> None:
 def _in_order(scratch: IO[bytes], bounds: list[int]) -> Iterator[Array]:
     """Merge the sorted runs a window at a time, in bounded memory."""
     cursors, ends = bounds[:-1], bounds[1:]
-    window = max(_ROWS_IN_MEMORY // len(ends), 1)
-    while live := [run for run, end in enumerate(ends) if cursors[run] < end]:
-        heads = {}
-        for run in live:
-            size = min(window, ends[run] - cursors[run]) * _ROW_BYTES
-            raw = os.pread(scratch.fileno(), size, cursors[run] * _ROW_BYTES)
-            heads[run] = np.frombuffer(raw, "<u8").reshape(-1, 3)
-        # Rows up to the least last row of any unfinished run can have nothing before them.
-        lasts = [
-            tuple(rows[-1, :2])
-            for run, rows in heads.items()
-            if cursors[run] + len(rows) < ends[run]
-        ]
-        high, low = min(lasts, default=(np.iinfo(np.uint64).max,) * 2)
-        for run, rows in heads.items():
-            heads[run] = rows[: bisect_right(rows, (high, low), key=lambda row: tuple(row[:2]))]
-            cursors[run] += len(heads[run])
-        yield _sorted(np.concatenate(list(heads.values())))
+    size = max(min(_WINDOW_ROWS, _ROWS_IN_MEMORY // len(ends)), 1)
+
+    def read_window(run: int) -> _Window:
+        count = min(size, ends[run] - cursors[run])
+        raw = os.pread(scratch.fileno(), count * _ROW_BYTES, cursors[run] * _ROW_BYTES)
+        rows = np.frombuffer(raw, "<u8").reshape(-1, 3)
+        is_last = cursors[run] + count == ends[run]
+        return _Window(rows, _uid_of(rows[0]), _HIGHEST_UID if is_last else _uid_of(rows[-1]))
+
+    windows = {run: read_window(run) for run, end in enumerate(ends) if cursors[run] < end}
+    while windows:
+        limit, taken = min(window.limit for window in windows.values()), []
+        for run in [run for run, window in windows.items() if window.first <= limit]:
+            rows = windows.pop(run).rows
+            taken.append(rows[: bisect_right(rows, limit, key=_uid_of)])
+            cursors[run] += len(taken[-1])
+            if cursors[run] < ends[run]:
+                windows[run] = read_window(run)
+        yield _sorted(np.concatenate(taken))
+
+
+def _uid_of(row: Array) -> list[int]:
+    return list(row.tolist()[:2])

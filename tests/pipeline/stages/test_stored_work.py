@@ -1,5 +1,6 @@
 """What a run keeps in `work/`, and the uids that it sorts there."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -67,6 +68,19 @@ def test_runs_are_merged_a_window_at_a_time(tmp_path, monkeypatch):
         runs += [(high, low) for high, low, copies in rows for _ in range(copies)]
     subset._merge(0, [f"{tmp_path}/{n}" for n in range(3)], f"{tmp_path}/all.npy", len(runs))
     assert np.load(tmp_path / "all.npy").tolist() == sorted(runs)
+
+
+def test_runs_that_do_not_overlap_are_each_read_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(subset, "_WINDOW_ROWS", 10)
+    rows = np.ones((400, 3), "<u8")
+    rows[:, 0] = np.arange(400)
+    for number, run in enumerate(np.split(rows, 4)[::-1]):
+        run.tofile(tmp_path / str(number))
+    reads, pread = [], os.pread
+    monkeypatch.setattr(os, "pread", lambda *arguments: reads.append(1) or pread(*arguments))
+    subset._merge(0, [f"{tmp_path}/{n}" for n in range(4)], f"{tmp_path}/all.npy", 400)
+    assert np.load(tmp_path / "all.npy")["f0"].tolist() == list(range(400))
+    assert len(reads) == 40
 
 
 def test_uids_of_the_right_length_need_not_be_hexadecimal(tmp_path):
