@@ -38,7 +38,7 @@ def test_shown_output_must_have_the_printed_words_and_nearly_its_numbers():
             assert_shows("kept 1,781 at 0.50", printed)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)(?:#([^)]+))?\)", page.read_text()):
         target = page.parent / path if path else page
