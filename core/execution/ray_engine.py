@@ -68,7 +68,8 @@ class RayEngine(Engine):
         self, workers: Workers, actor: type, items: Iterable[T], *arguments: Any
     ) -> Generator[tuple[T, Any], None, None]:
         needs: dict[str, Any] = {"num_cpus": workers.resources["CPU"], "num_gpus": workers.gpus}
-        remote: Any = ray.remote(**needs | {"max_concurrency": workers.in_flight})(actor)
+        needs["max_concurrency"] = workers.in_flight
+        remote: Any = ray.remote(**needs)(actor)
         fresh, lost, is_exhausted = iter(items), list[T](), False
         running: dict[Any, tuple[Any, list[T]]] = {}
         started: list[Any] = []
