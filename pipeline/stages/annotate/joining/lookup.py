@@ -102,14 +102,16 @@ def _copy_in_step(
     """
     (start, end), bounds = sides.pool.rows.bounds[number : number + 2], sides.table.rows.bounds
     first = min(np.searchsorted(bounds, start, "right"), len(bounds) - 1) - 1
-    read = [sides.table_rows(n) for n in range(first, max(np.searchsorted(bounds, end), first + 1))]
-    span = slice(start - bounds[first], end - bounds[first])
+    read = [
+        sides.table_rows(at, slice(max(start - bounds[at], 0), end - bounds[at]))
+        for at in range(first, max(np.searchsorted(bounds, end), first + 1))
+    ]
     pairs = sides.pool.rows.read(number, [*sides.pool.stored_columns, "piece", "item"])
     ids = pa.chunked_array([sides.pool.ids(pairs)])
-    theirs = pa.chunked_array([sides.table.ids(stored) for stored, _ in read])[span]
+    theirs = pa.chunked_array([sides.table.ids(stored) for stored, _ in read])
     if not ids.equals(theirs):
         return None
-    rows = pa.concat_tables(own for _, own in read)[span]
+    rows = pa.concat_tables(own for _, own in read)
     verified = _store(work, number, sides, rows.append_column(TIMES, [np.ones(len(rows), "f")]))
     hashes = pl.Series(ids).filter(sample_starts(pairs)).drop_nulls().hash()
     distinct = hashes.unique().to_numpy()

@@ -78,7 +78,14 @@ def read_side_table(
     found, offered = frozenset(notes.where_fields) & set(own), frozenset(notes.fields)
     has_uids = any(each for each, _ in outlines)
     return SideTable(
-        name, rows, schema, found, offered, has_uids, has_hashes or bool(caption), named
+        name=name,
+        rows=rows,
+        schema=schema,
+        found=found,
+        offered=offered,
+        has_uids=has_uids,
+        has_captions=has_hashes or bool(caption),
+        named_column=named,
     )
 
 

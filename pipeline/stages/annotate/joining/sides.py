@@ -71,11 +71,11 @@ class Sides:
     # Whether the table has captions or their hashes, to verify its rows by.
     has_captions: bool = False
 
-    def table_rows(self, number: int) -> tuple[pa.Table, pa.Table]:
-        """Read a partition of the table: as it is stored, and as the pairs will get it."""
+    def table_rows(self, number: int, span: slice = slice(None)) -> tuple[pa.Table, pa.Table]:
+        """Read rows of a partition of the table: as they are stored, and as the pairs get them."""
         hashed = ["caption", _STORED_HASH] * self.has_captions
         names = [*self.table.stored_columns, *self.schema.names, *hashed, "reason"]
-        rows = self.table.rows.read(number, names)
+        rows = self.table.rows.read(number, names)[span]
         columns = {each.name: kept.conformed(rows, each) for each in self.schema}
         hashes = hashes_of(rows) if self.has_captions else pa.nulls(len(rows), pa.int64())
         return rows, pa.table({**columns, CAPTION_HASH: hashes})
