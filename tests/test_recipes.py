@@ -20,14 +20,14 @@ from support.photos import saved
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_charts")]
 PAGE = pages.ROOT / "docs/recipes.md"
-DEFAULT_MODEL = "google/siglip-base-patch16-224"
 
 
 @pytest.fixture
 def follow(tmp_path, monkeypatch, cli):
     monkeypatch.chdir(pools.write_files(tmp_path / "reader", {".keep": b""}))
-    # As at DataComp, the budget is one pass over the pool, which here has 600 pairs.
-    return lambda heading: pages.follow(pages.section(PAGE, heading).replace("12.8M", "600"), cli)
+    # The budgets suit large pools. On these small ones they would keep every pair.
+    budget = re.compile(r"(?<=--budget )[\d.]+M")
+    return lambda heading: pages.follow(budget.sub("600", pages.section(PAGE, heading)), cli)
 
 
 def kept(run):
@@ -71,21 +71,10 @@ def test_datacomps_metadata_becomes_a_subset_and_then_shards(follow, shared):
     assert "img2dataset" not in said
 
 
-@pytest.fixture(scope="module")
-def vector_cache(tmp_path_factory):
-    return tmp_path_factory.mktemp("vectors")
-
-
-@pytest.fixture
-def cc12m(shared, from_hub, vector_cache, monkeypatch):
-    """One shard from img2dataset. Two recipes score it, and the model encodes it only once."""
-    from_hub(DEFAULT_MODEL)
-    monkeypatch.setenv("EQUIPOISE_CACHE", str(vector_cache))
+def test_open_clip_reads_what_is_curated_from_img2datasets_output(follow, shared, from_hub):
+    from_hub("google/siglip-base-patch16-224")
     with tarfile.open(shared / "data/foreign-shards/cc12m.tar") as tar:
-        return {each.name: tar.extractfile(each).read() for each in tar}
-
-
-def test_open_clip_reads_what_is_curated_from_img2datasets_output(follow, cc12m):
+        cc12m = {each.name: tar.extractfile(each).read() for each in tar}
     rows = [json.loads(content) for name, content in cc12m.items() if name.endswith(".json")]
     pools.write("downloaded/00000.tar", pools.tar_bytes(cc12m.items()))
     pl.DataFrame(rows).write_parquet("downloaded/00000.parquet")
@@ -106,15 +95,21 @@ def test_open_clip_reads_what_is_curated_from_img2datasets_output(follow, cc12m)
     assert sorted(open_clips_samples(shards)) == sorted(expected["caption"])
 
 
-def test_prompts_aim_the_selection_and_test_images_stay_out(follow, cc12m):
-    pools.write("pool/00000.tar", pools.tar_bytes(cc12m.items()))
-    leaked = Image.open(io.BytesIO(cc12m["000000003.jpg"])).reduce(2)
-    pools.write("test-images/square.jpg", saved(leaked))
+def test_prompts_aim_the_selection_and_test_images_stay_out(follow, shared, from_hub):
+    from_hub("facebook/dinov2-small")
+    from_hub("sentence-transformers/all-MiniLM-L6-v2")
+    photos = flickr8k.photos(shared, 300)
+    for at, each in enumerate(photos):
+        pools.write_files(Path("pool"), {f"{at}.jpg": each.jpeg, f"{at}.txt": each.captions[0]})
+    leaked = Image.open(io.BytesIO(photos[3].jpeg)).resize((120, 120))
+    pools.write("test-images/beach.jpg", saved(leaked))
 
     follow("Selecting for your own task")
 
     pairs = open_run("curated").samples().collect()
-    assert pairs.filter(dropped="excluded")["key"].to_list() == ["000000003"]
+    assert pairs.filter(dropped="excluded")["key"].to_list() == ["3"]
+    on_task = pairs.filter(pl.col("caption").str.contains("(?i)bik|cycl"))
+    assert on_task["copies"].mean() > 2 * pairs["copies"].mean()
 
 
 @pytest.fixture
