@@ -222,7 +222,7 @@ def test_an_option_names_the_vectors_and_decides_on_heads(tmp_path, cli):
     )
     command = ["score", tmp_path / "p.parquet", "--out", tmp_path / "s", "--overwrite", "--vectors"]
     assert "share a space" in cli(*command, "l14").out
-    assert "heads fitted" in cli(*command, "l14_img,b32_txt", "--heads", "fit").out
+    assert "through linear heads" in cli(*command, "l14_img,b32_txt", "--heads", "fit").out
     assert "5 and 24 wide" in cli(*command, "b32", "--heads", "none").err
     assert "its vectors are 'l14_img'" in cli(*command, "h14").err
 
