@@ -125,6 +125,11 @@ def test_a_small_pool_keeps_every_worker_busy_and_shows_its_progress(
     assert len(set(amounts)) >= 3
 
 
+def test_workers_in_this_process_do_not_load_the_encoders_again(embedding, monkeypatch):
+    monkeypatch.setattr(actors, "reload_encoder", Mock(side_effect=AssertionError))
+    assert embed(embedding).counts["images_encoded"] == 40
+
+
 def test_an_interrupted_job_keeps_the_chunks_that_it_finished(embedding, monkeypatch):
     encode, seen = actors.encode_images, []
 

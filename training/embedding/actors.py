@@ -16,7 +16,7 @@ from equipoise.training.embedding.cache import Digests, VectorCache, digests_of
 from equipoise.training.embedding.chunks import Chunk, ChunkResult
 from equipoise.training.embedding.encoding import encode_images, encode_texts
 from equipoise.training.encoders.encoder import Encoder, Identity, Tower
-from equipoise.training.encoders.loading import reload_encoder
+from equipoise.training.encoders.loading import in_precision, reload_encoder
 from equipoise.training.encoders.tuning import best_precision
 
 
@@ -24,13 +24,20 @@ class Embedder:
     """Encodes chunks into the cache. Threads may share one, and with it the encoders' weights.
 
     Only `turns` chunks are encoded at once. The others are read, decoded or written meanwhile.
+    An encoder that is not `at_hand` is loaded when it is first needed.
     """
 
     def __init__(
-        self, identities: dict[Tower, Identity], cache: str, workers: Workers, turns: int = 1
+        self,
+        identities: dict[Tower, Identity],
+        cache: str,
+        workers: Workers,
+        turns: int = 1,
+        at_hand: dict[Tower, Encoder] | None = None,
     ) -> None:
         reuse_freed_memory()
         self._turns = threading.Semaphore(turns)
+        self._at_hand = at_hand or {}
         self.identities, self.cache, self.workers = identities, cache, workers
         self._loaded: dict[Tower, Encoder] = {}
         self._loading = threading.Lock()
@@ -68,7 +75,9 @@ class Embedder:
     def _encoder(self, tower: Tower) -> Encoder:
         with self._loading:
             if tower not in self._loaded:
-                encoder = reload_encoder(self.identities[tower], tower)
+                identity = self.identities[tower]
+                encoder = self._at_hand.get(tower) or reload_encoder(identity, tower)
+                encoder = in_precision(encoder, identity.precision)
                 self._loaded[tower] = (
                     _with_locked_tokenizer(encoder) if tower == "text" else encoder
                 )

@@ -25,7 +25,7 @@ from equipoise.training.embedding.cache import VectorCache
 from equipoise.training.embedding.chunks import IN_FLIGHT, Chunk, ChunkResult, ChunkSizer, blocks_of
 from equipoise.training.embedding.listing import PartListing, list_pairs, write_skipped
 from equipoise.training.embedding.locations import VectorLocations, image_ids
-from equipoise.training.encoders.encoder import TOWERS, Identity, Tower
+from equipoise.training.encoders.encoder import TOWERS, Encoder, Identity, Tower
 
 # The driver finds the distinct images and captions, at about 150 bytes a pair.
 MAX_PAIRS = 50_000_000
@@ -47,7 +47,10 @@ class CacheBuilder:
         work: WorkFolder,
         skipped_url: str,
         cache: str,
+        loaded: dict[Tower, Encoder],
     ) -> None:
+        """`loaded` has the same encoders, which spares workers in this process loading them."""
+        self._loaded = loaded
         self.engine, self.config, self.encoders = engine, config, encoders
         self._work, self._skipped_url, self._cache = work, skipped_url, cache
         self.encoded: Counter[str] = Counter()
@@ -135,7 +138,8 @@ class CacheBuilder:
         )
         left, chunks_done, has_forecast = dict(totals), 0, False
         # In this process, all the workers share one actor.
-        arguments = self.encoders, self._cache, workers, count if engine.is_local else 1
+        shared = (count, self._loaded) if engine.is_local else ()
+        arguments = self.encoders, self._cache, workers, *shared
         with closing(engine.on_actors(workers, Embedder, sizer.cut(blocks), *arguments)) as results:
             for tower, unit in zip(TOWERS, ("image", "caption"), strict=True):
                 with progress(f"encoding {unit}s", left[tower], unit) as advance:

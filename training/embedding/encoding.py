@@ -66,8 +66,9 @@ def encode_images(
 
     def batches() -> Iterator[Tensor]:
         with ThreadPoolExecutor(decoders) as threads:
+            on_each = threads.map if decoders > 1 else map
             for start in range(0, len(pictures), size):
-                prepared = list(threads.map(prepare, pictures[start : start + size]))
+                prepared = list(on_each(prepare, pictures[start : start + size]))
                 failures.update((n, x) for n, x in enumerate(prepared, start) if isinstance(x, str))
                 if tensors := [each for each in prepared if isinstance(each, Tensor)]:
                     # One copy gives the batch with its channels last, as convolutions prefer.

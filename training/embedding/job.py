@@ -77,7 +77,9 @@ class Embedding:
         widths = check_widths(self.encoders, parts[0].widths)
         cache = cache_folder(self.config.cache, self.out)
         url = f"{self.out}/skipped.parquet"
-        builder = CacheBuilder(engine, self.config, self.identities, plan, url, cache)
+        builder = CacheBuilder(
+            engine, self.config, self.identities, plan, url, cache, self.encoders
+        )
         listings = builder.fill(parts)
         filled = [each for each in listings if len(each.usable())]
         identities = builder.encoders

@@ -31,8 +31,8 @@ class CachingEncoder(PoolEncoder):
         for spec in dict.fromkeys(specs.values()):
             if size := bytes_to_download(spec):
                 log.info("%s is a download of %s, which later jobs reuse", spec, format_bytes(size))
-        encoders = load_encoders(specs, config.image_size)
-        self._identities = {tower: each.identity for tower, each in encoders.items()}
+        self._encoders = load_encoders(specs, config.image_size)
+        self._identities = {tower: each.identity for tower, each in self._encoders.items()}
         self._has_precision = False
 
     @property
@@ -51,7 +51,9 @@ class CachingEncoder(PoolEncoder):
             self._identities = in_job_precision(engine, self._config, self._identities)
             self._has_precision = True
         identities = {tower: self._identities[tower] for tower in towers}
-        builder = CacheBuilder(engine, self._config, identities, work, skipped, cache)
+        builder = CacheBuilder(
+            engine, self._config, identities, work, skipped, cache, self._encoders
+        )
         listings = builder.fill(parts, has_precision=True)
         return {tower: partial(builder.locate, listings, [tower]) for tower in towers}
 
