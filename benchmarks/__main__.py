@@ -19,6 +19,10 @@ NAMES = (
     "startup",
     "loss",
     "embedding",
+    "text_tower",
+    "hub_model",
+    "feeding",
+    "preparation",
     "scale",
     "storage_requests",
 )
