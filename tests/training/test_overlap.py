@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import pytest
 
-from equipoise.pipeline import ScoreConfig, score
+from equipoise.pipeline import InputError, ScoreConfig, score
 from equipoise.training import EmbedConfig, embed
 from equipoise.training.embedding import actors
 from equipoise.training.embedding.cache import VectorCache
@@ -105,3 +105,13 @@ def test_overlapping_gives_the_bytes_and_names_the_failures_of_an_inline_job(tmp
         ]
 
     assert files("auto") == files("inline")
+
+
+def test_too_many_broken_images_stop_the_job_before_it_has_encoded_the_rest(tmp_path, monkeypatch):
+    monkeypatch.setattr(ChunkSizer, "record", lambda *_: None)
+    broken = {f"bad{n}": {"jpg": f"?{n}", "txt": "a"} for n in range(8)}
+    pool = write_shard(tmp_path / "0.tar", broken | discs(range(60)))
+    options = {"out": tmp_path / "out", "cache": tmp_path / "cache", "workers": 1, **BUILTIN}
+    with pytest.raises(InputError, match="not an image"):
+        embed(EmbedConfig(shards=pool, **options))
+    assert embed(EmbedConfig(shards=pool, max_skipped=0.5, **options)).counts["images_encoded"] > 30

@@ -1,9 +1,10 @@
 """Lists a pool's pairs, and encodes into the cache whatever it lacks."""
 
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -105,26 +106,31 @@ class CacheBuilder:
         if not blocks:
             return
         allowed = self.config.max_skipped * sum(len(listing) for listing in listings)
+
+        def is_within_limit() -> bool:
+            return self._count_against_limit(broken.values()) <= allowed
+
         # Only now is the size of the work known, so it may get another engine than the listing.
         is_long = sum(map(len, blocks)) >= LOCAL_ITEMS
         with (
             start_torch_engine(self.config, needs_ray=is_long) as engine,
             one_core_per_task(),
-            closing(self._encode_blocks(engine, blocks)) as finished,
+            closing(self._encode_blocks(engine, blocks, is_within_limit)) as finished,
         ):
             for chunk, result in finished:
                 self.encoded[chunk.tower] += len(chunk) - len(result.failures)
                 broken |= result.failures
-                if self._count_against_limit(broken.values()) > allowed:
-                    break
         for listing in listings if broken else ():
             listing.note_broken_images(broken)
         self._check_skipped(listings)
 
     def _encode_blocks(
-        self, engine: Engine, blocks: list[Chunk]
+        self, engine: Engine, blocks: list[Chunk], goes_on: Callable[[], bool]
     ) -> Generator[tuple[Chunk, ChunkResult], None, None]:
-        """Yield each chunk as it is stored, and show the progress of one tower after the other."""
+        """Yield each chunk as it is stored, and show the progress of one tower after the other.
+
+        Once `goes_on` is false no chunk is started, but those in flight are still stored.
+        """
         workers = plan_workers(engine, self.config.device, self.config.workers)
         sizer = ChunkSizer(workers.device)
         count = min(workers.count, sizer.count_batches(blocks))
@@ -140,11 +146,12 @@ class CacheBuilder:
         # In this process, all the workers share one actor.
         shared = (count, self._loaded) if engine.is_local else ()
         arguments = self.encoders, self._cache, workers, *shared
-        with closing(engine.on_actors(workers, Embedder, sizer.cut(blocks), *arguments)) as results:
+        chunks = takewhile(lambda _: goes_on(), sizer.cut(blocks))
+        with closing(engine.on_actors(workers, Embedder, chunks, *arguments)) as results:
             for tower, unit in zip(TOWERS, ("image", "caption"), strict=True):
                 with progress(f"encoding {unit}s", left[tower], unit) as advance:
-                    while left[tower]:
-                        chunk, result = next(results)
+                    while left[tower] and (finished := next(results, None)):
+                        chunk, result = finished
                         sizer.record(chunk, result)
                         left[chunk.tower] -= len(chunk)
                         chunks_done += 1
