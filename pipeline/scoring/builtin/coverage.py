@@ -82,7 +82,7 @@ def describe_coverage(
     table = closest.select(names, similarity, "key", "caption")
     table = table.sort("similarity", maintain_order=True)
     warnings = [
-        _copies(location, table) if tower == "image" else None,
+        _copies(location, table) if tower == "image" and examples.tower != "text" else None,
         _unrelated(closest["cosine"], pairs, examples.vectors.shape[1]),
     ]
     return {

@@ -23,6 +23,7 @@ from equipoise.pipeline.scoring.builtin.banks import Bank
 from equipoise.pipeline.scoring.builtin.coverage import ClosestPairs, describe_coverage
 from equipoise.pipeline.scoring.builtin.examples import Examples, ExampleSource
 from equipoise.pipeline.scoring.builtin.heads import LinearHead, principal_head, unit
+from equipoise.pipeline.scoring.builtin.pairs import share_a_space
 from equipoise.pipeline.scoring.builtin.sample import Sample
 from equipoise.pipeline.scoring.builtin.scorer import BuiltinScorer, FittedScorer
 from equipoise.pipeline.scoring.options import TOWERS, Tower
@@ -30,6 +31,8 @@ from equipoise.pipeline.scoring.request import Scoring
 from equipoise.pipeline.scoring.running import LazyBatch
 
 _TEMPERATURE = 0.1
+# The cosines of prompts with images spread about half as far as those within one tower.
+_TEMPERATURE_ACROSS = 0.05
 # Of the sample: the pairs that decide the principal components.
 _PAIRS_FOR_COMPONENTS = 4096
 _CLOSEST = "closest"
@@ -57,10 +60,14 @@ class Like(BuiltinScorer):
                     "images, or use --label."
                 )
             self._towers = ["image"]
-        return self._towers
+        self._may_cross = self._examples.tower == "text" and _may_share_a_space(scoring)
+        return TOWERS if self._may_cross else self._towers
 
     def fit(self, scoring: Scoring, sample: Sample, work: WorkFolder) -> FittedScorer:
-        job = _Fit(work, self._location, self._examples, self._towers)
+        crosses = self._may_cross
+        if crosses and scoring.vectors.own and scoring.config.heads != "none":
+            crosses = all(scoring.engine.map("check", share_a_space, [sample]))
+        job = _Fit(work, self._location, self._examples, self._towers, crosses)
         return scoring.engine.map("fit", _fit, [sample], job)[0]
 
     def _open(self, scoring: Scoring) -> ExampleSource:
@@ -74,6 +81,8 @@ class _Fit:
     location: str
     examples: Examples
     towers: list[Tower]
+    # Whether the examples are texts that are to be compared with the pool's images.
+    crosses: bool
 
 
 @dataclass(frozen=True)
@@ -107,14 +116,35 @@ class _Likeness(FittedScorer):
         return describe_coverage(self.location, self.examples, self.tower, tables)
 
 
+def _may_share_a_space(scoring: Scoring) -> bool:
+    """Check whether the pool has image vectors that may be comparable with those of texts."""
+    if scoring.vectors.own:
+        return len(set(scoring.parts[0].widths)) == 1
+    has_images = any(piece.has_images for part in scoring.parts for piece in part.pieces)
+    return has_images and scoring.vectors.encoder.is_one_model
+
+
+def _moved_to_images(job: _Fit, sample: Sample) -> _Fit:
+    """Move texts across the gap that an image-text model leaves between its two towers.
+
+    Such a model learnt to compare texts with images. Compared with each other, its texts rank
+    more by their length than by their subject.
+    """
+    images, texts = (sample.vectors(tower).mean(axis=0) for tower in ("image", "text"))
+    examples = replace(job.examples, vectors=job.examples.vectors - texts + images)
+    return replace(job, examples=examples, towers=["image"])
+
+
 def _fit(sample: Sample, job: _Fit) -> _Likeness:
+    scale = 1 / (_TEMPERATURE_ACROSS if job.crosses else _TEMPERATURE)
     with threadpool_limits(1):
+        job = _moved_to_images(job, sample) if job.crosses else job
         tower, vectors = _choose_tower(job, {each: sample.vectors(each) for each in job.towers})
         head = principal_head(vectors[:_PAIRS_FOR_COMPONENTS], job.examples.vectors)
         pairs, examples = head(vectors), head(job.examples.vectors)
-        of_sample = Bank(None, pairs, np.zeros(len(pairs), np.float32), 1 / _TEMPERATURE)
+        of_sample = Bank(None, pairs, np.zeros(len(pairs), np.float32), scale)
         log_means = of_sample.log_sums(None, examples) - np.float32(math.log(len(pairs)))
-    bank = Bank(None, examples, log_means, 1 / _TEMPERATURE)
+    bank = Bank(None, examples, log_means, scale)
     return _Likeness(job.work, job.location, job.examples, tower, head, bank)
 
 

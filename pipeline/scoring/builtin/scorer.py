@@ -22,7 +22,7 @@ from equipoise.pipeline.scoring.request import Request, Result, Scoring
 from equipoise.pipeline.scoring.running import LazyBatch, run_scorers
 
 # Raise this when any scores change, so that no job resumes from parts that were scored otherwise.
-_VERSION = 3
+_VERSION = 4
 _BATCH_PAIRS = 4096
 
 

@@ -109,6 +109,17 @@ def test_prompts_are_compared_with_captions_and_the_report_lists_the_uncovered(n
     assert "<bdi>&lt;b&gt;zebra&lt;/b&gt;, striped</bdi>" in Path("run/report.html").read_text()
 
 
+def test_one_models_prompts_are_compared_with_the_images(tmp_path):
+    models.save_clip(tmp_path / "clip")
+    twins = {name: {"png": picture(0), "txt": name} for name in ("a red disc", "blue")}
+    write_shard("pool/1.tar", twins)
+    found, manifest = scored(like=pools.write(Path("p.txt"), "a red disc\n"), model="clip")
+    assert manifest["scorers"][-1]["examples"]["tower"] == "image"
+    assert found["like"][-1] == pytest.approx(found["like"][-2], abs=1e-5)
+    assert found["like"].std() > 0.01
+    assert not any("copies" in each for each in manifest["warnings"])
+
+
 def test_example_images_are_compared_with_images_and_copies_of_them_get_a_warning():
     original = Image.radial_gradient("L").resize((32, 32))
     write_shard("pool/1.tar", {"ring": {"png": saved(original), "txt": "a ring"}})
@@ -214,3 +225,13 @@ def test_labels_from_a_pools_own_vectors_filter_and_balance():
     chosen = {"where": "kind != 'red'", "balance_on": "kind=even", "size": 20}
     run = curate(CurateConfig(pool=pool, scores="scores", out="run", **chosen))
     assert np.bincount(np.arange(PAIRS) % 6, pools.column(run, "copies")).tolist() == [0, *[4] * 5]
+
+
+@pytest.mark.slow
+def test_siglips_prompts_find_their_subject_among_real_photos(shared, from_hub):
+    model, pool = "google/siglip-base-patch16-224", shared / "data/flickr8k/siglip"
+    from_hub(model)
+    prompts = pools.write(Path("p.txt"), "a person riding a bicycle\na mountain bike\n")
+    found, _ = scored(pool, like=prompts, model=model)
+    pairs = pl.read_parquet(pool / "*.parquet").with_columns(found["like"]).filter(swapped=False)
+    assert pairs.top_k(10, by="like")["text"].str.contains("(?i)bik|cycl|motocross").sum() >= 8
