@@ -64,13 +64,13 @@ def varied_captions(name: str, count: int, seed: int = 0) -> pl.Series:
     return captions.alias("caption")
 
 
-def parquet_pool(millions: int, *, has_uids: bool = True) -> list[str]:
-    folder = SCRATCH / ("captions-with-uids" if has_uids else "captions")
+def parquet_pool(millions: int) -> list[str]:
+    folder = SCRATCH / "captions-with-uids"
     paths = [folder / f"{number:03d}.parquet" for number in range(millions)]
     for number, path in enumerate(paths):
         if not path.exists():
             table = varied_captions("CC3M", _ROWS_PER_FILE, number).to_frame()
-            table = table.with_columns(uid=_uids(len(table), number)) if has_uids else table
+            table = table.with_columns(uid=_uids(len(table), number))
             table.write_parquet(_partial(path), row_group_size=125_000)
             _partial(path).rename(path)
     return [str(path) for path in paths]

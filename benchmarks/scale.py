@@ -55,7 +55,7 @@ def _compare(what: str, pool: list[str], pairs: int) -> list[Row]:
 def measure() -> list[Row]:
     shards = data.shard_pool(5000, _SAMPLES_PER_SMALL_SHARD, enlarged=False)
     cases = [
-        ("50M captions", data.parquet_pool(50, has_uids=False), 50_000_000),
+        ("50M captions", data.parquet_pool(50), 50_000_000),
         ("5,000 small shards", shards, 5000 * _SAMPLES_PER_SMALL_SHARD),
     ]
     # A new process for each, so that its peak is the job's own.

@@ -78,7 +78,8 @@ def with_ray_up(pool: list[str], work: str) -> Row:
         "data": lambda: weights.append(shard_peers.with_ray_data(pool, SIZE, jobs.out("data"))),
     }
     with ray_session(cpus=2):
-        seconds = median_seconds(rivals, before_each=prepare)
+        # One turn, since Ray Data's takes minutes.
+        seconds = median_seconds(rivals, 1, prepare)
     _check("ours", "data", weights[-1])
     for name in seconds:
         jobs.clear(name)

@@ -15,8 +15,8 @@ from equipoise.pipeline.reasons import Reason
 from equipoise.pipeline.stages.filter import dedup
 from equipoise.pipeline.stages.pairs import Pairs
 
-# With samples of 30 kB, a billion pairs are 60,000 partitions and 500 buckets.
-PARTITIONS_PER_BUCKET = 120
+# With samples of 30 kB, a billion pairs are 60,000 partitions and 1,000 buckets.
+PARTITIONS_PER_BUCKET = 60
 ROWS = 20
 
 
@@ -45,6 +45,6 @@ def count_requests(buckets: int) -> int:
 
 
 def measure() -> list[Row]:
-    small, large = count_requests(50), count_requests(500)
+    small, large = count_requests(100), count_requests(1000)
     work = "Requests of `--dedup`, for the tasks of a billion pairs"
     return [Row(work, "a tenth of them", large / small, "×", f"{large:,}, {small:,}")]
