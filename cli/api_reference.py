@@ -35,8 +35,8 @@ The main commands are also functions. Each takes one config object, whose fields
 ```python
 from equipoise.pipeline import CurateConfig, curate
 
-run = curate(CurateConfig(pool="pool", keywords="keywords.txt", max_repeats=1, out="subset"))
-print(run.counts["written"], run.shards)
+run = curate(CurateConfig(pool="pool", size=200, max_repeats=3, out="small-run"))
+print(run.counts["written"], run.shards, run.manifest["warnings"])
 ```
 
 Fields are given by keyword. A path may be a string or a `pathlib.Path`, and an option that may be

@@ -63,9 +63,9 @@ def describe(run: "Run") -> Summary:
         [
             "written",
             counts["written"],
-            f"samples{f' {shards}' if run.shards else ', as a list only'}",
+            f"samples{f' {shards}' if run.shards else ' were chosen, and no shards were written'}",
         ],
-        ["effective size", effective_size, "distinct pairs would give as much variety"],
+        ["effective size", effective_size, "unrepeated pairs would be as varied as these samples"],
     ]
     if outcome["keywords"]:
         kept = f"in the pool, {outcome['keywords_curated']:,} in the output"

@@ -14,8 +14,8 @@ _ARMS = {
     "random": "a random tenth",
 }
 _ON_REAL_DATA = (
-    "On real data, the budget helped such a model most in short runs, and the tenth harmed it.\n"
-    "A whole model trained from nothing gained at one pass over the pool, and not at four.\n"
+    "On real data, --budget helped such a model most in short runs, and keeping a tenth hurt it.\n"
+    "A small CLIP model trained from scratch gained after one pass over the pool, but not four.\n"
     "docs/studies.md has the figures."
 )
 

@@ -74,7 +74,7 @@ def _through_cache(
             if not source.exists():
                 shutil.copyfile(function.__code__.co_filename, source)
             if not marker.exists():
-                _announce("compiling for this machine; later jobs will not need to")
+                _announce("compiling for this machine; each part of Equipoise needs this only once")
                 compiled = load()
                 marker.touch()
                 return compiled

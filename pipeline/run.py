@@ -79,7 +79,7 @@ class Run:
         """Read a row for each value of each column of `--balance-on`.
 
         It has the value's share in the pool, in the target and in the output. The table is empty if
-        the run did not use that option.
+        the run did not use that option. The marginals of keywords are in `keywords`.
         """
         if self.manifest["format_version"] < 2:
             return pl.DataFrame(schema=MARGINALS_SCHEMA)

@@ -42,7 +42,8 @@ class Layout:
             return manifest
         if self.read_job(folder):
             raise InputError(
-                f"{folder} is not finished. Its `equipoise {self.command}` command resumes it."
+                f"{folder} is not finished. Run the same `equipoise {self.command}` command "
+                "again to finish it."
             )
         raise InputError(
             f"{folder}: not a {self.noun} folder; it has no {self.manifest}. "

@@ -51,6 +51,9 @@ def sources_of_weight(manifest: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "--weight" if options["weight"] else "--scores", formula
     if budget := resolved.get("budget"):
         factor = plain_number(math.exp(budget["soft_cap"]))
-        yield "soft cap", f"each further repeat of a pair needs {factor} times the weight"
+        yield (
+            "soft cap",
+            f"flattens the weights: a pair is seen once more for each factor of {factor}",
+        )
     for each in options.get("balance_on", ()):
         yield "--balance-on", each

@@ -17,6 +17,8 @@ from equipoise.pipeline.languages.codes import ANY_LANGUAGE
 from equipoise.pipeline.report.outcome import Outcome
 from equipoise.pipeline.stages.weigh.balance import KeywordWeights
 
+# CLIP itself was trained for this many epochs. A longer budget is often a mistake.
+_MOST_EPOCHS = 32
 _WARNINGS_KEPT = 20
 _FEW_PAIRS = 0.01
 _DOMINANT_SHARE = 0.2
@@ -111,7 +113,10 @@ def summarise(
     summary["warnings"] = (
         reading + _loss_warnings(summary, notes) + _target_warnings(inputs, balanced)
     )
-    summary["warnings"] += outcome_warnings(summary["counts"], summary["outcome"], config.method)
+    summary["warnings"] += outcome_warnings(
+        summary["counts"], summary["outcome"], config.method, config.max_repeats
+    )
+    summary["warnings"] += _budget_warnings(summary)
     return summary
 
 
@@ -161,7 +166,22 @@ def _target_warnings(inputs: Inputs, balanced: KeywordWeights) -> list[str]:
     ]
 
 
-def outcome_warnings(counts: dict[str, Any], outcome: dict[str, Any], method: str) -> list[str]:
+def _budget_warnings(summary: dict[str, Any]) -> list[str]:
+    budget = summary["resolved"].get("budget")
+    if not budget or budget["epochs"] <= _MOST_EPOCHS:
+        return []
+    advice = "Give the number of samples that training will really see"
+    if "alignment" in (summary["resolved"].get("weight") or ""):
+        advice += ', or drop the wrong captions with --where "alignment > 0"'
+    return [
+        f"The budget is {budget['epochs']:,.0f} epochs long. It is therefore spread over nearly "
+        f"every pair, whatever its weight, and poor pairs are kept too. {advice}."
+    ]
+
+
+def outcome_warnings(
+    counts: dict[str, Any], outcome: dict[str, Any], method: str, max_repeats: int | None = None
+) -> list[str]:
     """Warn if curation came no nearer the target, or if a few pairs dominate the output."""
     warnings = []
     before, after = outcome["pool_distance"], outcome["curated_distance"]
@@ -169,7 +189,11 @@ def outcome_warnings(counts: dict[str, Any], outcome: dict[str, Any], method: st
         if before < 1e-9:
             advice = "No keyword is over the threshold, so there was nothing to balance."
         elif outcome["expected_distance"] < before:
-            advice = "The weights do aim nearer; a larger --size or --max-repeats would show it."
+            advice = "The weights do aim nearer, but " + (
+                "--max-repeats holds them back. Raise it, or lower --size."
+                if outcome["repeats"][-1][0] == max_repeats
+                else "chance hides that in so few samples. Raise --size."
+            )
         else:
             advice = "A kept caption brings all its keywords along."
             advice += "" if method == "pooled" else " --method pooled allows for that."

@@ -188,8 +188,9 @@ def _explained(repository: str) -> Iterator[None]:
         ) from error
     except (errors.RevisionResolutionError, errors.LocalEntryNotFoundError) as error:
         raise InputError(
-            f"{repository} has not been downloaded, and Hugging Face cannot be reached "
-            f"({cause_of(error.__cause__ or error)}). Connect, or name a local folder."
+            f"{repository} has not been downloaded, and the request to Hugging Face failed "
+            f"({cause_of(error.__cause__ or error)}). Check your connection and try again, or "
+            "name a local folder."
         ) from error
     except errors.HfHubHTTPError as error:
         raise InputError(

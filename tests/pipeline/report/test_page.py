@@ -114,3 +114,11 @@ def test_the_report_warns_when_curation_did_no_good(distance, repeats, expected)
     assert [
         warning[: len(start)] for warning, start in zip(warnings, expected, strict=True)
     ] == expected
+
+
+@pytest.mark.parametrize(("max_repeats", "advice"), [(1, "lower --size"), (None, "Raise --size")])
+def test_advice_on_a_missed_target_depends_on_whether_the_cap_binds(max_repeats, advice):
+    distances = {"pool_distance": 0.5, "expected_distance": 0.2, "curated_distance": 0.5}
+    outcome = {**distances, "curated_effective_size": 9, "repeats": [[1, 9]]}
+    (warning,) = outcome_warnings({"selected": 9, "written": 9}, outcome, "balance", max_repeats)
+    assert advice in warning

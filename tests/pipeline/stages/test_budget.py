@@ -85,6 +85,15 @@ def test_size_overrides_the_amount_written_and_max_repeats_still_holds(pool, tmp
     assert (run.counts["written"], max(column(run, "copies"))) == (3000, 2)
 
 
+def test_a_budget_of_very_many_epochs_gets_a_warning(pool, scores, tmp_path, no_charts):
+    def warnings(budget):
+        run = curate_plainly(tmp_path / str(budget), pool, scores=scores, budget=budget)
+        return [each for each in run.manifest["warnings"] if "epochs long" in each]
+
+    assert warnings(3000) == []
+    assert '--where "alignment > 0"' in warnings("10M")[0]
+
+
 def test_a_narrow_filter_is_made_up_for_by_epochs_and_not_by_copies(table, pool, tmp_path):
     run = curate_plainly(tmp_path, pool, where="source = 2", budget=3000)
     assert set(column(run, "copies")) == {0, 2}
