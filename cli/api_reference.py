@@ -35,6 +35,7 @@ The main commands are also functions. Each takes one config object, whose fields
 ```python
 from equipoise.pipeline import CurateConfig, curate
 
+# Without scores, this balances the pool by the keywords of its captions.
 run = curate(CurateConfig(pool="pool", size=200, max_repeats=3, out="small-run"))
 print(run.counts["written"], run.shards, run.manifest["warnings"])
 ```

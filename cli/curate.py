@@ -65,7 +65,11 @@ def describe(run: "Run") -> Summary:
             counts["written"],
             f"samples{f' {shards}' if run.shards else ' were chosen, and no shards were written'}",
         ],
-        ["effective size", effective_size, "unrepeated pairs would be as varied as these samples"],
+        [
+            "effective size",
+            effective_size,
+            "(the samples are as varied as this many unrepeated pairs)",
+        ],
     ]
     if outcome["keywords"]:
         kept = f"in the pool, {outcome['keywords_curated']:,} in the output"
@@ -112,7 +116,7 @@ def _weighting(run: "Run") -> Iterator[str]:
         fit = ", ".join(flaws) or "every pair has a row"
         yield f"Joined {join['table']} by {join['by']}: {fit}."
         if verified := join.get("verified"):
-            yield f"  The captions of {verified:,} joined pairs are the same on both sides."
+            yield f"  Checked {verified:,} captions: the joined rows have the same as the pool."
         if spellings := join.get("spellings"):
             yield f"  Ids were matched across spellings. {spellings}"
     if run.options["method"] != "none":

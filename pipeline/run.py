@@ -96,8 +96,9 @@ class Run:
     def samples(self) -> pl.LazyFrame:
         """Scan a row for each pair that was read, in pool order.
 
-        A row has the pair's `key`, `caption`, `weight` and number of `copies`, and in `dropped` the
-        reason if it was left out. The frame is lazy, because it is as long as the pool.
+        A row has the pair's `source` file, `key`, `caption`, `keywords`, `weight` and number of
+        `copies`, and in `dropped` the reason if it was left out. The frame is lazy, because it is
+        as long as the pool.
         """
         numbers = range(self.manifest["outputs"]["samples"])
         urls = [f"{self.path}/{layout.samples_file(number)}" for number in numbers]

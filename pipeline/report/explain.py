@@ -137,7 +137,9 @@ def _factors(run: Run, pair: dict[str, Any]) -> list[dict[str, Any]]:
     rest = pairs * pair["weight"] / keywords
     if own := pair.get("own_weight"):
         mean = run.manifest["resolved"]["mean_weight"]
-        found.append(("--weight", f"it gets {own:.3g}, and the mean is {mean:.3g}", own / mean))
+        found.append(
+            ("--weight", f"the formula gives {own:.3g}, and its mean is {mean:.3g}", own / mean)
+        )
         rest /= own / mean
     # The soft cap and the raking depend on each other, so they make one factor.
     causes = {"--budget": "the soft cap on repeats"} if run.options.get("budget") else {}

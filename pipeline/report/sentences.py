@@ -53,7 +53,7 @@ def sources_of_weight(manifest: dict[str, Any]) -> Iterator[tuple[str, str]]:
         factor = plain_number(math.exp(budget["soft_cap"]))
         yield (
             "soft cap",
-            f"flattens the weights: a pair is seen once more for each factor of {factor}",
+            f"training sees a pair once more for each {factor}× in its weight",
         )
     for each in options.get("balance_on", ()):
         yield "--balance-on", each

@@ -171,7 +171,9 @@ def _budget_warnings(summary: dict[str, Any]) -> list[str]:
     if not budget or budget["epochs"] <= _MOST_EPOCHS:
         return []
     advice = "Give the number of samples that training will really see"
-    if "alignment" in (summary["resolved"].get("weight") or ""):
+    # `score` warns where its `alignment` is too doubtful to filter by.
+    is_doubtful = any("`score` warned" in each for each in summary["warnings"])
+    if "alignment" in (summary["resolved"].get("weight") or "") and not is_doubtful:
         advice += ', or drop the wrong captions with --where "alignment > 0"'
     return [
         f"The budget is {budget['epochs']:,.0f} epochs long. It is therefore spread over nearly "

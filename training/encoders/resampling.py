@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from equipoise.core.compiled import Array, kernel, readonly
@@ -127,17 +126,25 @@ def _define_blend(_: Any, pixels: Any, weights: Any, groups: Any) -> Any:
         def take(vector: Any, lanes: list[int]) -> Any:
             return builder.shuffle_vector(vector, vector, ir.VectorType(number, len(lanes))(lanes))
 
-        sums = cgutils.alloca_once_value(builder, wide(0))
-        with cgutils.for_range(builder, values[2]) as loop:
-            colours = builder.zext(
-                load(values[0], ir.VectorType(byte, 4 * _GROUP), loop.index), wide
-            )
-            own = load(values[1], ir.VectorType(number, _GROUP), loop.index)
-            weighted = builder.mul(colours, take(own, [lane // 4 for lane in range(4 * _GROUP)]))
-            builder.store(builder.add(builder.load(sums), weighted), sums)
+        # A loop over the groups, of which there is at least one.
+        pixels_at, weights_at, count = values
+        before, loop, after = builder.block, *(builder.append_basic_block() for _ in range(2))
+        builder.branch(loop)
+        builder.position_at_end(loop)
+        group, so_far = builder.phi(count.type), builder.phi(wide)
+        colours = builder.zext(load(pixels_at, ir.VectorType(byte, 4 * _GROUP), group), wide)
+        own = load(weights_at, ir.VectorType(number, _GROUP), group)
+        weighted = builder.mul(colours, take(own, [lane // 4 for lane in range(4 * _GROUP)]))
+        following, sums = builder.add(group, count.type(1)), builder.add(so_far, weighted)
+        for variable, first, later in ((group, count.type(0), following), (so_far, wide(0), sums)):
+            variable.add_incoming(first, before)
+            variable.add_incoming(later, loop)
+        builder.cbranch(builder.icmp_signed("<", following, count), loop, after)
+        builder.position_at_end(after)
+
         total = pixel(1 << (_BITS - 1))
         for n in range(_GROUP):
-            total = builder.add(total, take(builder.load(sums), [4 * n + c for c in range(4)]))
+            total = builder.add(total, take(sums, [4 * n + c for c in range(4)]))
         total = builder.ashr(total, pixel(_BITS))
         for beyond, limit in (("<", pixel(0)), (">", pixel(255))):
             total = builder.select(builder.icmp_signed(beyond, total, limit), limit, total)
